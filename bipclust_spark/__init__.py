@@ -1,0 +1,1 @@
+"""Cluster-randomized designs for one-sided bipartite experiments."""

@@ -1,0 +1,1 @@
+"""Balanced clustering on Spark: affinity, line, segments and swaps."""

@@ -1,0 +1,1 @@
+"""Arms, plans, estimators and diagnostics."""

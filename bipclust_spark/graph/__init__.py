@@ -1,0 +1,1 @@
+"""The unit-item graph on Spark: edges, shares, fold, leak and exposure."""

@@ -1,0 +1,1 @@
+"""The paper's graphs, outcome models, rival designs and tables."""
