@@ -1,0 +1,51 @@
+"""Numbers as people read them. What could not be estimated is `None`, and reads "n/a"."""
+
+from __future__ import annotations
+
+import math
+
+MISSING = "n/a"
+
+
+def number(value: float | None, digits: int = 3) -> str:
+    """At least `digits` significant digits, with an exponent only for extreme values."""
+    if value is None:
+        return MISSING
+    if value == 0:
+        return "0"
+    if not 1e-5 <= abs(value) < 1e15:
+        return f"{value:.{digits}g}"
+    decimals = max(0, digits - 1 - math.floor(math.log10(abs(value))))
+    return f"{value:,.{decimals}f}"
+
+
+def percent(share: float | None, decimals: int = 1) -> str:
+    """A share of one as a percentage."""
+    # Adding zero turns the -0.0 that rounding can leave into 0.0.
+    return (
+        MISSING
+        if share is None
+        else f"{round(100 * share, decimals) + 0.0:,.{decimals}f}%"
+    )
+
+
+def count(value: int | None) -> str:
+    """A whole number with thousands separators."""
+    return MISSING if value is None else f"{value:,}"
+
+
+def interval(low: float | None, high: float | None) -> str:
+    """Two ends, with enough digits to tell them apart."""
+    if low is None or high is None:
+        return MISSING
+    digits = next(
+        (n for n in range(3, 16) if number(low, n - 1) != number(high, n - 1)), 3
+    )
+    return f"{number(low, digits)} to {number(high, digits)}"
+
+
+def p_value(value: float | None) -> str:
+    """Three decimals, and never a rounded zero."""
+    if value is None:
+        return MISSING
+    return "<0.001" if value < 0.001 else f"{value:.3f}"

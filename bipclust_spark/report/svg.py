@@ -1,0 +1,65 @@
+"""A plot as inline SVG: the same bytes every time, whatever the host's matplotlib settings."""
+
+from __future__ import annotations
+
+import io
+import re
+import threading
+import warnings
+from typing import Any
+
+import matplotlib
+from markupsafe import Markup
+from matplotlib.figure import Figure
+
+from bipclust_spark.report.document import Plot
+from bipclust_spark.report.plots import INK, MUTED, RULE, SERIES
+
+_FULL_WIDTH, _HALF_WIDTH = 9.0, 4.4  # inches
+_STYLE: dict[Any, Any] = {
+    "svg.fonttype": "none",  # Text stays text, in the page's font, so any script shows.
+    "svg.hashsalt": "bipclust",  # Without a salt the ids are random.
+    "text.parse_math": False,  # A metric may be called "$ per $".
+    "font.size": 10,
+    "text.color": INK,
+    "axes.prop_cycle": f"cycler(color={list(SERIES)})",
+    "axes.edgecolor": RULE,
+    "axes.labelcolor": MUTED,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.axisbelow": True,
+    "axes.formatter.useoffset": False,
+    "grid.color": RULE,
+    "grid.linewidth": 0.6,
+    "xtick.color": RULE,
+    "ytick.color": RULE,
+    "xtick.labelcolor": MUTED,
+    "ytick.labelcolor": MUTED,
+    "legend.frameon": False,
+    "legend.fontsize": 9,
+}
+# matplotlib reads its settings from one table for the process. We borrow it, one plot at a time.
+_SETTINGS_LOCK = threading.Lock()
+
+
+def svg(plot: Plot) -> Markup:
+    """Draw `plot`. matplotlib escapes all the text in it, so the result is safe as markup."""
+    drawing = io.StringIO()
+    with _SETTINGS_LOCK, matplotlib.rc_context(), warnings.catch_warnings():
+        warnings.filterwarnings(
+            "ignore", "Glyph .* missing|Matplotlib currently does not support"
+        )
+        matplotlib.rcdefaults()
+        matplotlib.rcParams.update(_STYLE)
+        width = _HALF_WIDTH if plot.half else _FULL_WIDTH
+        figure = Figure(figsize=(width, plot.height), layout="constrained")
+        plot.draw(figure.add_subplot())
+        figure.savefig(drawing, format="svg", transparent=True)
+    return Markup(_inline(drawing.getvalue()))
+
+
+def _inline(document: str) -> str:
+    """Drop what suits only a file: the prolog, the date, a style for `*`, ids that repeat."""
+    view_box = re.findall(r'viewBox="[^"]*"', document)[0]
+    drawing = document.partition("</defs>")[2]
+    return f"<svg {view_box}>" + re.sub(r'<g id="[^"]*"', "<g", drawing)

@@ -1,0 +1,32 @@
+from bipclust_spark.report.design import describe
+
+
+def test_the_finding_sets_the_leak_beside_its_baseline_and_the_held_out_figure(
+    design_summary,
+):
+    assert describe(design_summary).finding == (
+        "These 8 clusters leave 41.2% of the interference in place, against 95.0% if units were "
+        "randomized one by one. On held-out data they leave 50.0%."
+    )
+
+
+def test_the_page_has_the_warnings_before_the_plots(design_summary):
+    page = describe(design_summary).page()
+    assert page.index("1,200 rows have no unit") < page.index("<svg")
+    assert page.count("<svg") == 4
+
+
+def test_an_unnormalized_leak_is_no_percentage(design_summary):
+    design_summary |= {
+        "settings": {"normalize_exposure": False},
+        "leak": 12.5,
+        "holdout": None,
+    }
+    text = describe(design_summary).text()
+    assert "a leak of 12.5" in text
+    assert "%" not in text
+
+
+def test_the_page_stays_small_for_ten_thousand_clusters(design_summary):
+    design_summary |= {"clusters": 10_000, "sizes": list(range(100_000, 110_000))}
+    assert len(describe(design_summary).page()) < 100_000
