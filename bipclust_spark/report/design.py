@@ -39,10 +39,7 @@ def describe(summary: Summary, title: str = "Experiment design") -> Report:
 def _is_share(summary: Summary) -> bool:
     """An unnormalized leak is in the units of the weights, and no percentage."""
     settings = summary.get("settings", {})
-    return bool(
-        settings.get("normalize_dose", True)
-        and settings.get("normalize_exposure", True)
-    )
+    return bool(settings.get("normalize_dose", True) and settings.get("normalize_exposure", True))
 
 
 def _leak(summary: Summary, value: float | None) -> str:
@@ -50,14 +47,8 @@ def _leak(summary: Summary, value: float | None) -> str:
 
 
 def _finding(summary: Summary) -> str:
-    leak, baseline = (
-        _leak(summary, summary[key]) for key in ("leak", "leak_unit_randomized")
-    )
-    left = (
-        f"{leak} of the interference in place"
-        if _is_share(summary)
-        else f"a leak of {leak}"
-    )
+    leak, baseline = (_leak(summary, summary[key]) for key in ("leak", "leak_unit_randomized"))
+    left = f"{leak} of the interference in place" if _is_share(summary) else f"a leak of {leak}"
     finding = (
         f"These {count(summary['clusters'])} clusters leave {left}, "
         f"against {baseline} if units were randomized one by one."
@@ -75,9 +66,7 @@ def _holdout(summary: Summary) -> Summary | None:
 def _figures(summary: Summary) -> list[Figure]:
     figures = [Figure("Leak", _leak(summary, summary["leak"]), "lower is better")]
     if later := _holdout(summary):
-        figures.append(
-            Figure("Held-out leak", _leak(summary, later["leak"]), "the one to expect")
-        )
+        figures.append(Figure("Held-out leak", _leak(summary, later["leak"]), "the one to expect"))
     sizes = " to ".join(map(count, sorted({summary["smallest"], summary["largest"]})))
     graph = f"{count(summary.get('items'))} items, {count(summary.get('edges'))} edges"
     return [
@@ -111,9 +100,7 @@ def _interference(summary: Summary) -> Section:
         )
         for name, period in periods.items()
     ]
-    return Section(
-        "Interference left", note, [*plots, Table(["Design", *periods], rows)]
-    )
+    return Section("Interference left", note, [*plots, Table(["Design", *periods], rows)])
 
 
 def _clusters(summary: Summary) -> Section:
@@ -136,14 +123,10 @@ def _clusters(summary: Summary) -> Section:
 def _record(summary: Summary) -> list[Section]:
     sections = []
     left_out = summary.get("left_out", {})
-    if rows := [
-        [reason.replace("_", " "), count(n)] for reason, n in left_out.items() if n
-    ]:
+    if rows := [[reason.replace("_", " "), count(n)] for reason, n in left_out.items() if n]:
         sections.append(Section("Left out", blocks=[Table(["Reason", "Count"], rows)]))
     settings = summary.get("settings", {})
-    if rows := [
-        [name, str(value)] for name, value in settings.items() if value is not None
-    ]:
+    if rows := [[name, str(value)] for name, value in settings.items() if value is not None]:
         table = Table(["Setting", "Value"], rows, labels=2)
         sections.append(Section("Settings", blocks=[table], brief=False))
     return sections
@@ -152,13 +135,9 @@ def _record(summary: Summary) -> list[Section]:
 def _draw_leaks(summary: Summary, period: Summary, axes: Axes) -> None:
     leaks = [period.get(key) for key in _DESIGNS]
     lengths = [leak or 0.0 for leak in leaks]
-    bars = axes.barh(
-        list(_DESIGNS.values()), lengths, 0.66, color=[ACCENT, BASELINE, BASELINE]
-    )
+    bars = axes.barh(list(_DESIGNS.values()), lengths, 0.66, color=[ACCENT, BASELINE, BASELINE])
     axes.bar_label(bars, [_leak(summary, leak) for leak in leaks], padding=4)
-    axes.set(
-        xticks=[], xlim=(0, 1.2 * (1 if _is_share(summary) else max(lengths) or 1))
-    )
+    axes.set(xticks=[], xlim=(0, 1.2 * (1 if _is_share(summary) else max(lengths) or 1)))
     axes.invert_yaxis()
     axes.spines["bottom"].set_visible(False)
     axes.tick_params(length=0, labelcolor=INK)
@@ -182,9 +161,7 @@ def _draw_sizes(sizes: Sequence[int], axes: Axes) -> None:
 def _draw_unit_leaks(summary: Summary, axes: Axes) -> None:
     histogram = summary["leak_histogram"]
     edges = histogram["edges"]
-    axes.bar(
-        edges[:-1], histogram["counts"], np.diff(edges), align="edge", edgecolor="white"
-    )
+    axes.bar(edges[:-1], histogram["counts"], np.diff(edges), align="edge", edgecolor="white")
     axes.axvline(summary["leak"], color=INK, linestyle="--", linewidth=1)
     axes.set(xlabel="Leak (dashed: the mean)", ylabel="Units")
     axes.locator_params(axis="y", integer=True, nbins=5)

@@ -22,11 +22,7 @@ def number(value: float | None, digits: int = 3) -> str:
 def percent(share: float | None, decimals: int = 1) -> str:
     """A share of one as a percentage."""
     # Adding zero turns the -0.0 that rounding can leave into 0.0.
-    return (
-        MISSING
-        if share is None
-        else f"{round(100 * share, decimals) + 0.0:,.{decimals}f}%"
-    )
+    return MISSING if share is None else f"{round(100 * share, decimals) + 0.0:,.{decimals}f}%"
 
 
 def count(value: int | None) -> str:
@@ -38,9 +34,7 @@ def interval(low: float | None, high: float | None) -> str:
     """Two ends, with enough digits to tell them apart."""
     if low is None or high is None:
         return MISSING
-    digits = next(
-        (n for n in range(3, 16) if number(low, n - 1) != number(high, n - 1)), 3
-    )
+    digits = next((n for n in range(3, 16) if number(low, n - 1) != number(high, n - 1)), 3)
     return f"{number(low, digits)} to {number(high, digits)}"
 
 

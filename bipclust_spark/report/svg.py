@@ -46,9 +46,7 @@ def svg(plot: Plot) -> Markup:
     """Draw `plot`. matplotlib escapes all the text in it, so the result is safe as markup."""
     drawing = io.StringIO()
     with _SETTINGS_LOCK, matplotlib.rc_context(), warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", "Glyph .* missing|Matplotlib currently does not support"
-        )
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         matplotlib.rcdefaults()
         matplotlib.rcParams.update(_STYLE)
         width = _HALF_WIDTH if plot.half else _FULL_WIDTH

@@ -53,16 +53,12 @@ def _underlined(heading: str, rule: str) -> str:
 
 
 def _wrapped(text: str) -> str:
-    return textwrap.fill(
-        _printable(text), _WIDTH, break_long_words=False, break_on_hyphens=False
-    )
+    return textwrap.fill(_printable(text), _WIDTH, break_long_words=False, break_on_hyphens=False)
 
 
 def _printable(text: str) -> str:
     """Spell out control characters, which a terminal would obey."""
-    return "".join(
-        repr(c)[1:-1] if unicodedata.category(c) == "Cc" else c for c in text
-    )
+    return "".join(repr(c)[1:-1] if unicodedata.category(c) == "Cc" else c for c in text)
 
 
 def _width(text: str) -> int:

@@ -1,3 +1,5 @@
+import pytest
+
 from bipclust_spark.report.design import describe
 
 
@@ -30,3 +32,16 @@ def test_an_unnormalized_leak_is_no_percentage(design_summary):
 def test_the_page_stays_small_for_ten_thousand_clusters(design_summary):
     design_summary |= {"clusters": 10_000, "sizes": list(range(100_000, 110_000))}
     assert len(describe(design_summary).page()) < 100_000
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("width", [390, 1100])
+def test_a_browser_shows_the_whole_page_on_a_phone_and_on_a_desk(
+    design_summary, in_chromium, width
+):
+    design_summary["settings"] |= {"unit": "<b>x</b>", "edges": "s3a://" + "long" * 60}
+    seen = in_chromium(describe(design_summary).page(), width)
+    assert seen["faults"] == []
+    assert seen["plots"] == 4
+    assert "leave 41.2% of the interference" in seen["text"]
+    assert "<b>x</b>" in seen["text"]

@@ -25,9 +25,7 @@ def report_about(name):
         log_axis(axes.xaxis)
 
     blocks = [Plot(name, draw), Table([name, "Effect"], [[name, "1.5"]], caption=name)]
-    return Report(
-        name, name, [name], [Figure(name, "4", name)], [Section(name, name, blocks)]
-    )
+    return Report(name, name, [name], [Figure(name, "4", name)], [Section(name, name, blocks)])
 
 
 def test_users_text_is_neither_markup_nor_mathtext():
@@ -41,9 +39,7 @@ def test_users_text_is_neither_markup_nor_mathtext():
 
 def test_a_page_is_the_same_whatever_the_hosts_plot_settings_and_leaves_them_alone():
     page = report_about("spend").page()
-    with matplotlib.rc_context(
-        {"font.size": 30, "text.usetex": True, "lines.linewidth": 9}
-    ):
+    with matplotlib.rc_context({"font.size": 30, "text.usetex": True, "lines.linewidth": 9}):
         assert report_about("spend").page() == page
         assert matplotlib.rcParams["font.size"] == 30
         assert matplotlib.rcParams["svg.hashsalt"] is None
@@ -60,9 +56,7 @@ def test_terminal_text_aligns_tables_and_spells_out_control_characters():
         Section("Effects", "", [table]),
         Section("Settings", "Long.", brief=False),
     ]
-    assert Report(
-        "Title", "It works.", ["Mind."], [], sections
-    ).text().splitlines() == [
+    assert Report("Title", "It works.", ["Mind."], [], sections).text().splitlines() == [
         *[
             "Title",
             "=====",
