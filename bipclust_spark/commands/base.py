@@ -1,0 +1,49 @@
+"""How a command is called, from Python and from the command line."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, Generic, ParamSpec, TypeVar
+
+from bipclust_spark.errors import InputError
+from bipclust_spark.options import options_of
+from bipclust_spark.settings import OutputSettings, Settings, resolve
+
+P = ParamSpec("P")
+R = TypeVar("R")
+S = TypeVar("S", bound=Settings)
+
+
+class Command(Generic[P, R]):
+    """A function of one settings object, called with that object's fields."""
+
+    def __init__(self, settings: Any, run: Callable[[Any], R], needs_out: bool) -> None:
+        self.settings = settings
+        self.run = run
+        self._needs_out = needs_out and issubclass(settings, OutputSettings)
+        self.__name__ = self.__qualname__ = run.__name__
+        self.__module__ = run.__module__
+        self.__signature__ = inspect.signature(settings).replace(
+            return_annotation=inspect.signature(run).return_annotation
+        )
+        keywords = (f"    {name}: {each.help}" for name, each in options_of(settings).items())
+        self.__doc__ = "\n".join([inspect.getdoc(run) or "", "", "Args:", *keywords])
+
+    def __call__(self, *args: P.args, **keywords: P.kwargs) -> R:
+        positional = self.__signature__.bind_partial(*args).arguments
+        return self.run(resolve(self.settings, dict(**positional, **keywords)))
+
+    def from_flags(self, flags: Mapping[str, Any]) -> R:
+        """As on the command line, where a result that is not stored would be lost."""
+        settings = resolve(self.settings, flags)
+        if self._needs_out and settings.out is None:
+            raise InputError("--out is required.")
+        return self.run(settings)
+
+
+def command(
+    settings: Callable[P, S], needs_out: bool = True
+) -> Callable[[Callable[[S], R]], Command[P, R]]:
+    """Make a function of a `settings` object a command of Python and of the command line."""
+    return lambda run: Command(settings, run, needs_out)

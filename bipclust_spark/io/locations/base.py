@@ -1,0 +1,134 @@
+"""What we need of a file system, and what follows from that."""
+
+from __future__ import annotations
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from fnmatch import fnmatchcase
+from typing import NamedTuple
+
+from bipclust_spark.redaction import redact
+
+_GLOB = re.compile(r"[*?\[\]{}\\]")
+_ALTERNATIVES = re.compile(r"\{([^{}]*)\}")
+
+
+class Entry(NamedTuple):
+    """A file or folder that exists."""
+
+    location: Location
+    is_folder: bool
+    size: int
+    modified: float
+
+
+class Location(ABC):
+    """A file or folder, which need not exist. It prints without credentials."""
+
+    uri: str
+    """The absolute, literal name, as Spark's writers take it."""
+
+    @abstractmethod
+    def at(self, uri: str) -> Location:
+        """Another place on the same file system."""
+
+    @abstractmethod
+    def stat(self) -> Entry | None: ...
+
+    @abstractmethod
+    def children(self) -> list[Entry]:
+        """What a folder holds; nothing if there is no such folder."""
+
+    @abstractmethod
+    def read(self, size: int | None = None) -> bytes:
+        """The file's first `size` bytes, or all of them."""
+
+    @abstractmethod
+    def write(self, data: bytes) -> None:
+        """Create or replace the file, and the folders above it."""
+
+    @abstractmethod
+    def rename(self, target: Location) -> None:
+        """Move the file to `target`, which must not exist, and create the folders above it."""
+
+    @abstractmethod
+    def delete(self) -> None:
+        """Remove the file, or the folder with all that it holds, if it exists."""
+
+    def prune(self) -> None:  # noqa: B027
+        """Remove the folder if it is empty, where the file system can do that in one step."""
+
+    def read_many(self, locations: Sequence[Location], size: int) -> list[bytes]:
+        return [location.read(size) for location in locations]
+
+    def __truediv__(self, name: str) -> Location:
+        return self.at(f"{self.uri.removesuffix('/')}/{name}") if name else self
+
+    def __str__(self) -> str:
+        return redact(self.uri)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({str(self)!r})"
+
+    @property
+    def name(self) -> str:
+        return self.uri.rpartition("/")[2]
+
+    @property
+    def parent(self) -> Location:
+        return self.at(self.uri.rpartition("/")[0] + "/")
+
+    @property
+    def pattern(self) -> str:
+        """The name for Spark's readers, which would take brackets and braces for a glob."""
+        return _GLOB.sub(r"\\\g<0>", self.uri)
+
+    def exists(self) -> bool:
+        return self.stat() is not None
+
+    def holds(self, other: Location) -> bool:
+        """Whether `other` is this place or lies below it."""
+        return (other.uri + "/").startswith(self.uri.removesuffix("/") + "/")
+
+    def matches(self) -> list[Entry]:
+        """This place if it exists, else what it matches as a Hadoop glob."""
+        if entry := self.stat():
+            return [entry]
+        if not _GLOB.search(self.uri):
+            return []
+        patterns = _expand(self.name)
+        folders = [entry.location for entry in self.parent.matches() if entry.is_folder]
+        return [
+            child
+            for folder in folders
+            for child in folder.children()
+            if child.location.name == self.name
+            or (_is_data(child) and any(fnmatchcase(child.location.name, p) for p in patterns))
+        ]
+
+    def find(self) -> list[Entry]:
+        """The data files at or below everything that this matches."""
+        return [file for entry in self.matches() for file in _walk(entry)]
+
+
+def _walk(entry: Entry) -> Iterator[Entry]:
+    if not entry.is_folder:
+        yield entry
+        return
+    for child in filter(_is_data, entry.location.children()):
+        yield from _walk(child)
+
+
+def _is_data(entry: Entry) -> bool:
+    name = entry.location.name
+    return not name.startswith((".", "_")) or (entry.is_folder and name[0] == "_" and "=" in name)
+
+
+def _expand(pattern: str) -> list[str]:
+    """Hadoop's {a,b} and [^a], as patterns that `fnmatch` knows."""
+    group = _ALTERNATIVES.search(pattern)
+    if group is None:
+        return [pattern.replace("[^", "[!")]
+    before, after = pattern[: group.start()], pattern[group.end() :]
+    return [each for choice in group[1].split(",") for each in _expand(before + choice + after)]

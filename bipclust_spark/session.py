@@ -1,0 +1,162 @@
+"""Find the Spark session that is there, or start a quiet local one."""
+
+from __future__ import annotations
+
+import logging
+import os
+import re
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from pyspark.errors import PySparkException
+from pyspark.sql import SparkSession
+
+from bipclust_spark.errors import InputError
+from bipclust_spark.progress import log, step
+
+_MASTER = re.compile(
+    r"local(\[(\*|[1-9]\d*)(\s*,\s*\d+)?\])?|local-cluster\[[\d,\s]+\]|yarn|(spark|k8s|sc)://\S+"
+)
+_ANYWHERE = {
+    "spark.app.name": "bipclust",
+    "spark.ui.showConsoleProgress": "false",
+    "spark.sql.execution.arrow.pyspark.enabled": "true",
+}
+
+
+def get_spark(master: str | None = None) -> SparkSession:
+    """The session of a notebook, spark-submit or `SPARK_REMOTE`, untouched; else one of our own."""
+    if master is not None and not _MASTER.fullmatch(master):
+        raise InputError(
+            f"--master {master!r} is not local[N], local[*], yarn, spark://, k8s:// or sc://."
+        )
+    spark = running_spark()
+    if spark is None:
+        with step("Starting Spark"):
+            return start_spark(master)
+    if master is not None and master != spark.conf.get("spark.master", master):
+        log.warning("--master is ignored, because a Spark session is already there.")
+    return spark
+
+
+def start_spark(master: str | None = None, conf: Mapping[str, str] | None = None) -> SparkSession:
+    """Start a session on `master`, `SPARK_REMOTE` or all cores. `conf` wins over our tuning."""
+    remote = os.environ.get("SPARK_REMOTE") if master is None else None
+    url = master or remote or "local[*]"
+    if url.startswith("sc://"):
+        return SparkSession.builder.remote(url).getOrCreate()
+    _require_java()
+    local = url.startswith("local")
+    builder = SparkSession.builder.remote(url) if remote else SparkSession.builder.master(url)
+    for key, value in (_ANYWHERE | (_local_conf() if local else {}) | dict(conf or {})).items():
+        builder = builder.config(key, value)
+    variables = {"SPARK_REMOTE": remote} | (_local_variables() if local else {})
+    with _environment(variables), _jvm_output_hidden():
+        return builder.getOrCreate()
+
+
+def running_spark() -> SparkSession | None:
+    """The session of a notebook or of spark-submit, if there is one."""
+    try:
+        return SparkSession.active()
+    except PySparkException:
+        submitted = "PYSPARK_GATEWAY_PORT" in os.environ
+        return SparkSession.builder.getOrCreate() if submitted else None
+
+
+def _require_java() -> None:
+    home = os.environ.get("JAVA_HOME")
+    if shutil.which("java", path=str(Path(home, "bin")) if home else None) is None:
+        where = f"JAVA_HOME is {home}, which has no bin/java" if home else "there is none on PATH"
+        raise InputError(
+            f"Spark needs Java 17 or 21, and {where}.\n"
+            "Install it (apt install openjdk-17-jre-headless, or brew install openjdk@17), "
+            "or set JAVA_HOME."
+        )
+
+
+def _local_conf() -> dict[str, str]:
+    # A quarter, because the Python driver and a Python worker a core need their own memory.
+    heap = min(max(machine_memory() // 4, 2**30), 2**35)
+    return {
+        "spark.driver.host": "127.0.0.1",
+        "spark.driver.bindAddress": "127.0.0.1",
+        "spark.connect.grpc.binding.address": "127.0.0.1",
+        "spark.ui.enabled": "false",
+        "spark.driver.memory": os.environ.get("SPARK_DRIVER_MEMORY", f"{heap // 2**20}m"),
+        "spark.driver.maxResultSize": "0",
+        "spark.driver.extraJavaOptions": "-XX:+UseParallelGC -XX:-UsePerfData",
+        "spark.sql.adaptive.enabled": "true",
+        "spark.sql.shuffle.partitions": str(max(16, 4 * (os.cpu_count() or 1))),
+        # Listing files in a Spark job pays on object stores, not on a local disk.
+        "spark.sql.sources.parallelPartitionDiscovery.threshold": "100000",
+        "spark.log.level": "WARN" if os.environ.get("BIPCLUST_DEBUG") else "OFF",
+    }
+
+
+def _local_variables() -> dict[str, str | None]:
+    return {"SPARK_LOCAL_IP": "127.0.0.1", "PYSPARK_PYTHON": sys.executable}
+
+
+def machine_memory() -> int:
+    """Bytes of memory on this machine, or in this container if that is less."""
+    limits = []
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(ValueError, OSError):
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    return min(limits, default=2**33)
+
+
+@contextmanager
+def _environment(variables: Mapping[str, str | None]) -> Iterator[None]:
+    """Set variables (None unsets one) while the JVM starts, and then put them back."""
+
+    def apply(values: Mapping[str, str | None]) -> None:
+        for name, value in values.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+    before = {name: os.environ.get(name) for name in variables}
+    apply(variables)
+    try:
+        yield
+    finally:
+        apply(before)
+
+
+@contextmanager
+def _jvm_output_hidden() -> Iterator[None]:
+    """Hand the JVM a nameless file as its output, and show that only if it fails to start.
+
+    No log setting reaches what the launcher and the JVM itself print.
+    """
+    if os.environ.get("BIPCLUST_DEBUG"):
+        yield
+        return
+    for name in ("SQLQueryContextLogger", "DataFrameQueryContextLogger"):
+        logging.getLogger(name).disabled = True  # They repeat each error as a page of JSON.
+    sys.stdout.flush()
+    sys.stderr.flush()
+    with tempfile.TemporaryFile() as output:
+        saved = {stream: os.dup(stream) for stream in (1, 2)}
+        try:
+            for stream in saved:
+                os.dup2(output.fileno(), stream)
+            yield
+        except Exception as error:
+            output.seek(0)
+            lines = output.read(2**16).decode(errors="replace").splitlines()
+            said = " ".join([line for line in lines if not line.startswith("\t")][-3:])
+            raise RuntimeError(f"Spark did not start; it needs Java 17 or 21. {said}") from error
+        finally:
+            for stream, copy in saved.items():
+                os.dup2(copy, stream)
+                os.close(copy)

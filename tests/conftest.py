@@ -1,0 +1,45 @@
+"""One Spark session for the whole run. With SPARK_REMOTE set, it speaks Spark Connect."""
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=50,
+    suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
+)
+settings.load_profile("seeded")
+
+# On a few rows, compiling a query costs more than running it.
+TINY_DATA = {
+    "spark.driver.memory": "1g",
+    "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC -XX:-UsePerfData"
+    " -XX:ReservedCodeCacheSize=256m",
+    "spark.sql.shuffle.partitions": "2",
+    "spark.sql.codegen.wholeStage": "false",
+    "spark.sql.codegen.cache.maxEntries": "2000",
+    "spark.sql.ui.retainedExecutions": "1",
+    "spark.ui.retainedJobs": "1",
+    "spark.ui.retainedStages": "1",
+}
+
+
+@pytest.fixture(scope="session")
+def spark(tmp_path_factory):
+    from bipclust_spark.session import start_spark
+
+    warehouse = tmp_path_factory.mktemp("warehouse")
+    session = start_spark(conf=TINY_DATA | {"spark.sql.warehouse.dir": str(warehouse)})
+    yield session
+    session.stop()
+
+
+@pytest.fixture
+def scratch(spark):
+    from bipclust_spark.io.scratch import Scratch
+
+    with Scratch(spark) as stages:
+        yield stages
