@@ -25,6 +25,7 @@ _HOMES = {
     "assign": "commands.assign",
     "plan": "commands.plan",
     "analyze": "commands.analyze",
+    "compare_designs": "study.compare",
     "demo": "commands.demo",
     "reproduce": "commands.reproduce",
 }

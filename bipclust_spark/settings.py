@@ -88,7 +88,7 @@ class Settings:
         return values | lists | sources
 
     def identity(self, **fingerprints: Any) -> dict[str, Any]:
-        """What makes a result: the settings, with fingerprints of the data in place of its paths."""
+        """What makes a result: the settings, with fingerprints of the data for its paths."""
         sources = {name for name, declared in options_of(type(self)).items() if declared.is_source}
         return self.record() | dict.fromkeys(sources) | fingerprints
 

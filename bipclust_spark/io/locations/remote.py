@@ -12,7 +12,7 @@ from urllib.parse import unquote
 
 from pyarrow import ArrowException, fs
 from pyspark.errors import AnalysisException
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from bipclust_spark.errors import InputError
@@ -71,7 +71,7 @@ class RemoteLocation(Location):
 
     def read_many(self, locations: Sequence[Location], size: int) -> list[bytes]:
         files = self._on_server([location.pattern for location in locations])
-        rows = files.select("path", F.substring("content", 1, size)).collect()
+        rows = files.select("path", _head(size)).collect()
         found = {unquote(path): bytes(head) for path, head in rows}
         return [found.get(location.uri, b"") for location in locations]
 
@@ -99,7 +99,20 @@ class RemoteLocation(Location):
         return [_entry(info, self / info.base_name) for info in listed]
 
     def read(self, size: int | None = None) -> bytes:
-        with self._files.open_input_stream(self._path, compression=None) as stream:
+        try:
+            rows = self._on_server([self.pattern]).select(_head(size)).collect()
+        except AnalysisException:
+            rows = []
+        if not rows:  # Spark passes over empty files, and over names that start with "_".
+            return self._read_here(size)
+        return bytes(rows[0][0])
+
+    def _read_here(self, size: int | None) -> bytes:
+        try:
+            files = self._files
+        except InputError:
+            raise FileNotFoundError(str(self)) from None
+        with files.open_input_stream(self._path, compression=None) as stream:
             return stream.read(size)
 
     def write(self, data: bytes) -> None:
@@ -116,6 +129,10 @@ class RemoteLocation(Location):
         if entry := self.stat():
             remove = self._files.delete_dir if entry.is_folder else self._files.delete_file
             remove(self._path)
+
+
+def _head(size: int | None) -> Column:
+    return F.col("content") if size is None else F.substring("content", 1, size)
 
 
 def _entry(info: fs.FileInfo, location: Location) -> Entry:

@@ -1,0 +1,35 @@
+"""The layout of a stored design: `assignment/` beside `design.json`."""
+
+from __future__ import annotations
+
+import os
+
+from pyspark.sql import Column, SparkSession
+from pyspark.sql import functions as F
+
+from bipclust_spark.io.fingerprints import fingerprint
+from bipclust_spark.io.results import Summary, read_summary
+from bipclust_spark.io.storage import locate
+from bipclust_spark.io.tables import Source
+
+DESIGN = "design.json"
+ASSIGNMENT = "assignment"
+ASSIGNMENT_SCHEMA = "unit string, cluster int, arm string"
+
+
+def assignment_fingerprint() -> Column:
+    """An aggregate over `unit`, `cluster` and `arm`. It hashes text, whatever their types."""
+    return fingerprint("unit", F.col("cluster").cast("string"), "arm")
+
+
+def find_design(spark: SparkSession, source: Source) -> tuple[Source, Summary | None]:
+    """What to read for `--assignment`, and the summary of its design if it is part of one.
+
+    `source` may be a design's folder or the `assignment` in it. An unfinished design is refused.
+    """
+    if not isinstance(source, str | os.PathLike) or os.fspath(source).startswith("table:"):
+        return source, None
+    place = locate(spark, source)
+    folder = place.parent if place.name == ASSIGNMENT else place
+    summary = read_summary(folder, DESIGN)
+    return (source, None) if summary is None else ((folder / ASSIGNMENT).uri, summary)
