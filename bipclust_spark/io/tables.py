@@ -3,55 +3,136 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import replace
+from functools import reduce
+from typing import Any
 
+from pyspark.errors import AnalysisException, ParseException
 from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql import functions as F
+from pyspark.sql import types as T
 
 from bipclust_spark.errors import InputError
-from bipclust_spark.io.fields import Field, number_check, refuse_bad_number
+from bipclust_spark.io.columns import Part, convert
+from bipclust_spark.io.csv.files import read_csv
+from bipclust_spark.io.fields import Field, match, number_check, refuse_bad_number
+from bipclust_spark.io.formats import PARQUET, about
+from bipclust_spark.io.parquet import read_parquet
+from bipclust_spark.io.storage import Entry, Location, find_files, heads, locate
+from bipclust_spark.io.text.dialect import Dialect
+from bipclust_spark.io.text.layout import SHORT_HEAD
+from bipclust_spark.io.text.names import find_column
+from bipclust_spark.redaction import redact
 
 __all__ = ["Dialect", "Field", "Source", "number_check", "read_table", "refuse_bad_number"]
 
 Source = str | os.PathLike[str] | DataFrame
 
-
-@dataclass(frozen=True)
-class Dialect:
-    """What the user has settled about CSV files. Whatever is None is detected."""
-
-    encoding: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
+# What people and their desktops leave beside data.
+_NOT_DATA = re.compile(
+    r"(?i)readme(\.\w+)?|.*\.(md|crc)|thumbs\.db|desktop\.ini|~\$.*|.*_\$folder\$"
+)
+_GRAPH_ENDS = {"unit": "src", "item": "dst"}
 
 
 def read_table(
     spark: SparkSession, source: Source, columns: Sequence[Field], dialect: Dialect | None = None
 ) -> DataFrame:
-    """Read `columns` of a DataFrame, a table, or CSV or Parquet files."""
-    frame = _open(spark, os.fspath(source)) if isinstance(source, str | os.PathLike) else source
-    selected = []
-    for field in columns:
-        if field.name not in frame.columns:
-            if field.required:
-                raise InputError(f"No column {field.name!r}. The columns are {frame.columns}.")
-            continue
-        text = F.trim(F.col("`" + field.name.replace("`", "``") + "`").cast("string"))
-        text = F.when(text != "", text)
-        if field.kind != "number":
-            selected.append(F.regexp_replace(text, r"^(-?\d+)\.0+$", "$1").alias(field.alias))
-            continue
-        number = F.when(text.rlike(r"^[+-]?\d+\.?\d*([eE][+-]?\d+)?$"), text.cast("double"))
-        value = F.when(text.isNotNull(), F.coalesce(number, F.lit(float("nan"))))
-        selected.append(value.alias(field.alias))
-        selected.append(F.when(F.isnan(value), text).alias(f"{field.alias}_text"))
-    return frame.select(*selected)
+    """Read `columns` of a DataFrame, a GraphFrame's edges, a table, or CSV or Parquet files.
+
+    An optional column that the source lacks is absent from the result.
+    """
+    dialect = dialect or Dialect()
+    if not isinstance(source, str | os.PathLike):
+        frame, columns = _in_memory(spark, source, columns)
+        return convert(frame, match(columns, frame.columns), dialect.decimal)
+    path = os.fspath(source)
+    if not path.startswith("table:"):
+        return _union(_parts(spark, path, columns, dialect), columns)
+    with about(path):
+        frame = _table(spark, path.removeprefix("table:"))
+        return convert(frame, match(columns, frame.columns), dialect.decimal)
 
 
-def _open(spark: SparkSession, path: str) -> DataFrame:
-    if path.startswith("table:"):
-        return spark.table(path.removeprefix("table:"))
-    if ".csv" in path:
-        return spark.read.csv(path, header=True, escape='"')
-    return spark.read.parquet(path)
+def _in_memory(
+    spark: SparkSession, source: Any, columns: Sequence[Field]
+) -> tuple[DataFrame, Sequence[Field]]:
+    kinds = {kind.__module__.partition(".")[0] for kind in type(source).__mro__}
+    if "graphframes" in kinds:
+        return source.edges, [_graph_end(field, source.edges.columns) for field in columns]
+    if "pyspark" in kinds and hasattr(source, "schema"):
+        return source, columns
+    if "pandas" in kinds and hasattr(source, "columns"):
+        positions = sorted(set(match(columns, [str(name) for name in source.columns]).values()))
+        table = source.iloc[:, positions]
+        # pandas writes a blank as NaN, and allows mixed types in a column: text carries both.
+        texts = table.astype(str).astype(object).where(table.notna(), None)
+        schema = T.StructType([T.StructField(str(name), T.StringType()) for name in table.columns])
+        return spark.createDataFrame(texts, schema), columns
+    raise InputError(f"an input must be a path or a DataFrame, not a {type(source).__name__}")
+
+
+def _graph_end(field: Field, names: Sequence[str]) -> Field:
+    """A GraphFrame's edges lead from a unit to an item, unless columns say otherwise."""
+    if field.name in _GRAPH_ENDS and find_column(field.name, names) is None:
+        return replace(field, name=_GRAPH_ENDS[field.name])
+    return field
+
+
+def _table(spark: SparkSession, name: str) -> DataFrame:
+    try:
+        frame = spark.table(name)
+        _ = frame.schema  # Spark Connect looks the table up only now.
+    except (AnalysisException, ParseException) as error:
+        raise InputError(str(error).strip().splitlines()[0][:300]) from None
+    return frame
+
+
+def _parts(
+    spark: SparkSession, path: str, columns: Sequence[Field], dialect: Dialect
+) -> list[Part]:
+    with about(redact(path)):
+        files = _data_files(spark, path)
+        unknown = [file for file in files if not file.location.name.endswith(".parquet")]
+        starts = zip(unknown, heads(unknown, SHORT_HEAD), strict=True)
+        texts = [(file, head) for file, head in starts if not head.startswith(PARQUET)]
+    text_uris = {file.location.uri for file, _ in texts}
+    parquet = [file.location for file in files if file.location.uri not in text_uris]
+    parts = read_parquet(spark, parquet, columns, dialect.decimal)
+    parts += read_csv(spark, texts, columns, dialect)
+    if not parts:
+        raise InputError(f"{redact(path)}: it is empty")
+    return parts
+
+
+def _data_files(spark: SparkSession, path: str) -> list[Entry]:
+    files = find_files(spark, path)
+    if not files:
+        raise InputError("there is no such file, nor a folder or pattern with a data file in it")
+    if _is_versioned(locate(spark, path)):
+        raise InputError(
+            "it is a Delta, Hudi or Iceberg table, whose files include deleted rows; pass it as "
+            "table:NAME or as a DataFrame"
+        )
+    if len(files) > 1:
+        files = [file for file in files if not _NOT_DATA.fullmatch(file.location.name)]
+    return [file for file in files if file.size]
+
+
+def _is_versioned(folder: Location) -> bool:
+    with suppress(InputError):  # Under Spark Connect, the client may be unable to look.
+        logs = ("_delta_log", ".hoodie", "metadata/version-hint.text")
+        return any((folder / name).exists() for name in logs)
+    return False
+
+
+def _union(parts: Sequence[Part], columns: Sequence[Field]) -> DataFrame:
+    for field in columns if len(parts) > 1 else ():
+        found = {field.alias in part.rows.columns: part.name for part in parts}
+        if len(found) == 2:
+            raise InputError(
+                f"{found[False]}: there is no column {field.name!r}, which {found[True]} has"
+            )
+    return reduce(lambda rows, more: rows.unionByName(more), (part.rows for part in parts))

@@ -1,0 +1,73 @@
+"""Large files that Spark's parser would misread: the careful reader, with a task a file."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from functools import partial
+
+import pyarrow as pa
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from bipclust_spark.errors import InputError
+from bipclust_spark.io.csv.cells import Cells, Group, number_shapes, unpack
+from bipclust_spark.io.locations.local import LocalLocation
+from bipclust_spark.io.storage import runs_here
+from bipclust_spark.io.text.rows import Reading, first_that_reads, read_batches
+from bipclust_spark.redaction import redact
+
+MAX_REMOTE_BYTES = 256 << 20
+
+
+def read_carefully(spark: SparkSession, group: Group) -> Cells:
+    """The cells, after a pass that finds any fault, so that no later job fails on one."""
+    files = _files(spark, group)
+    schema = ", ".join([*(f"{name} string" for name in group.names), "fault string, guess boolean"])
+
+    def read(loose: bool) -> Cells:
+        batches = files.mapInArrow(partial(_parse, group.reading, group.names, loose), schema)
+        fault, guessed = batches.agg(F.min("fault"), F.max("guess")).collect()[0]
+        if fault is not None:
+            raise InputError(redact(fault))
+        cells = unpack(batches, group)
+        return Cells(cells, number_shapes(cells, group), bool(guessed))
+
+    return first_that_reads(read)
+
+
+def _files(spark: SparkSession, group: Group) -> DataFrame:
+    """A row a file: its `path`, and its `content` unless a task can stream it from that path."""
+    places = [file.location for file in group.files]
+    if all(isinstance(at, LocalLocation) and (at.mounted or runs_here(spark)) for at in places):
+        paths = F.array(*(F.lit(str(place)) for place in places))
+        numbers = spark.range(len(places), numPartitions=len(places))
+        return numbers.select(paths[F.col("id").cast("int")].alias("path"))
+    largest = max(group.files, key=lambda file: file.size)
+    if largest.size > MAX_REMOTE_BYTES:
+        raise InputError(
+            f"{largest.location}: it is not UTF-8 with the header first and one whole row a line, "
+            f"and such a file may have {MAX_REMOTE_BYTES >> 20} MiB at most on remote storage; "
+            "split it, or save it as Parquet"
+        )
+    files = spark.read.format("binaryFile").load([place.pattern for place in places])
+    return files.select("path", "content")
+
+
+def _parse(
+    reading: Reading, names: list[str], loose: bool, files: Iterable[pa.RecordBatch]
+) -> Iterator[pa.RecordBatch]:
+    texts = [(name, pa.string()) for name in (*names, "fault")]
+    schema = pa.schema([*texts, ("guess", pa.bool_())])
+    for file in (row for some in files for row in some.to_pylist()):
+        chunks = [file["content"]] if "content" in file else _stream(file["path"])
+        try:
+            for batch in read_batches(chunks, reading, loose=loose):
+                row = dict(zip(names, batch.columns, strict=True), guess=batch.guessed)
+                yield pa.RecordBatch.from_pylist([row], schema)
+        except InputError as error:
+            yield pa.RecordBatch.from_pylist([{"fault": f"{file['path']}: {error}"}], schema)
+
+
+def _stream(path: str) -> Iterator[bytes]:
+    with open(path, "rb") as file:
+        yield from iter(partial(file.read, 1 << 20), b"")

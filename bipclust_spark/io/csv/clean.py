@@ -1,0 +1,98 @@
+"""Large files go to Spark's parallel parser, once a pass has shown that it reads them right.
+
+That parser splits a file at any line end, pads short rows and replaces bytes that are not UTF-8,
+all without a word. So every line must first match the pattern of one whole, regular row.
+"""
+
+from __future__ import annotations
+
+from pyspark.sql import Row, SparkSession
+from pyspark.sql import functions as F
+
+from bipclust_spark.io.csv.cells import Cells, Group, number_shapes
+from bipclust_spark.io.storage import Entry
+from bipclust_spark.io.text.decoding import MAX_LINE_LENGTH
+from bipclust_spark.io.text.layout import MAX_COLUMNS, Layout
+from bipclust_spark.io.text.marks import point_is_usual
+
+_HADOOP_LINE_LIMIT = "mapreduce.input.linerecordreader.line.maxlength"
+
+
+def read_clean(spark: SparkSession, group: Group) -> Cells | None:
+    """The cells, unless some line needs the careful reader."""
+    layout = group.reading.layout
+    if layout.encoding != "utf-8" or layout.skipped:
+        return None
+    if not all(_spark_opens(file, layout) for file in group.files):
+        return None
+    survey = _survey(spark, group)
+    if survey["irregular"] or survey["headers"] != len(group.files) or _lost_a_line(survey, group):
+        return None
+    frame = spark.read.csv(
+        [file.location.pattern for file in group.files],
+        schema=", ".join(f"c{at} string" for at in range(len(layout.names))),
+        sep=layout.delimiter,
+        header=True,
+        escape='"',
+        maxColumns=2 * MAX_COLUMNS,
+    )
+    cells = frame.select(*(f"c{at}" for at in group.reading.positions)).toDF(*group.names)
+    return Cells(cells, number_shapes(cells, group) if survey["punctuated"] else ())
+
+
+def _spark_opens(file: Entry, layout: Layout) -> bool:
+    """Spark passes over hidden names, and goes by the suffix to unpack a file."""
+    name = file.location.name
+    is_hidden = name.startswith(("_", ".")) or ":" in name
+    return not is_hidden and name.endswith(".gz") == layout.compressed
+
+
+def _survey(spark: SparkSession, group: Group) -> Row:
+    layout = group.reading.layout
+    reader = spark.read
+    if not layout.compressed:
+        reader = reader.option(_HADOOP_LINE_LIMIT, MAX_LINE_LENGTH)
+    line = F.col("value")
+    kind = (
+        F.when(line == layout.header, "headers")
+        .when(F.octet_length(line) > MAX_LINE_LENGTH, "irregular")
+        .when((line == "") | line.rlike(_row_pattern(group, plain_numbers=True)), "plain")
+        .when(line.rlike(_row_pattern(group, plain_numbers=False)), "punctuated")
+        .otherwise("irregular")
+    )
+    lines = reader.text([file.location.pattern for file in group.files])
+    kinds = lines.select(kind.alias("kind"), F.octet_length(line).alias("size"))
+    counts = (
+        F.count_if(F.col("kind") == k).alias(k) for k in ("headers", "punctuated", "irregular")
+    )
+    return kinds.agg(*counts, F.count("*").alias("lines"), F.sum("size").alias("size")).collect()[0]
+
+
+def _lost_a_line(survey: Row, group: Group) -> bool:
+    """Hadoop drops a line past its limit, which bounds memory. The bytes then don't add up."""
+    layout = group.reading.layout
+    read = survey["size"] + survey["lines"] * len(layout.line_end)
+    missing = sum(file.size for file in group.files) - read
+    return not layout.compressed and abs(missing) > MAX_LINE_LENGTH / 2
+
+
+def _row_pattern(group: Group, *, plain_numbers: bool) -> str:
+    """A row with all its cells on one line, not all blank, and valid text in the wanted ones."""
+    layout = group.reading.layout
+    gap = rf"\x{{{ord(layout.delimiter):x}}}"
+
+    def cell(banned: str) -> str:
+        return rf'(?:"(?:[^"{banned}]++|"")*+"|(?! *+")[^{gap}{banned}]*+)'
+
+    unwanted = cell(r"\x00")
+    wanted = dict.fromkeys(group.reading.positions, cell(r"\x00\ufeff\ufffd"))
+    if plain_numbers:
+        point = r"(?:\.[0-9]*+)?+" if point_is_usual(layout.delimiter) else ""
+        number = f"-?+[0-9]*+{point}(?:[eE][-+]?+[0-9]++)?+"
+        wanted |= {group.reading.positions[at]: number for at in group.numbers}
+    pattern, done = "", 0
+    for at in sorted(wanted):
+        pattern += f"{gap * (done > 0)}(?:{unwanted}{gap}){{{at - done}}}+{wanted[at]}"
+        done = at + 1
+    rest = f"(?:{gap}{unwanted}){{{len(layout.names) - done}}}+{gap}{{0,9999}}+"
+    return rf'\A(?![{gap}"\s\h]*+\z){pattern}{rest}\z'

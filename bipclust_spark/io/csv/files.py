@@ -1,0 +1,73 @@
+"""Sort CSV files by their layout, and read each kind the cheapest way that is right."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+from pyspark.sql import SparkSession
+from pyspark.sql import functions as F
+
+from bipclust_spark.errors import InputError
+from bipclust_spark.io.columns import Part, convert
+from bipclust_spark.io.csv import small
+from bipclust_spark.io.csv.careful import read_carefully
+from bipclust_spark.io.csv.cells import Cells, Group
+from bipclust_spark.io.csv.clean import read_clean
+from bipclust_spark.io.fields import Field, match
+from bipclust_spark.io.formats import about, refuse_foreign
+from bipclust_spark.io.storage import Entry, heads
+from bipclust_spark.io.text.dialect import Dialect
+from bipclust_spark.io.text.layout import LONG_HEAD, SHORT_HEAD, Layout, sniff
+from bipclust_spark.io.text.marks import decimal_mark
+from bipclust_spark.io.text.rows import Reading
+from bipclust_spark.progress import log
+
+_PADDING = " \t\u00a0"
+
+
+def read_csv(
+    spark: SparkSession,
+    files: Sequence[tuple[Entry, bytes]],
+    fields: Sequence[Field],
+    dialect: Dialect,
+) -> list[Part]:
+    """A part for each layout among `files`, which come with their first `SHORT_HEAD` bytes."""
+    layouts = defaultdict(list)
+    for file, head in files:
+        with about(file.location):
+            refuse_foreign(head)
+            if layout := _layout(file, head, fields, dialect):
+                layouts[layout].append(file)
+    is_small = sum(file.size for file, _ in files) <= small.MAX_BYTES
+
+    parts = []
+    for layout, alike in layouts.items():
+        name = str(alike[0].location)
+        with about(name):
+            positions = match(fields, layout.names)
+        reading = Reading(layout, tuple(positions.values()), dialect.encoding is None)
+        group = Group(alike, reading, list(positions))
+        cells = _cells(spark, group, is_small)
+        name += " (or a file like it)" * (len(alike) > 1)
+        if cells.guessed:
+            log.warning("%s is not UTF-8, and was read as Windows-1252; see --encoding.", name)
+        with about(name):
+            mark = dialect.decimal or decimal_mark(cells.numbers, layout.delimiter)
+        texts = cells.frame.select(*(F.btrim(cell, F.lit(_PADDING)) for cell in group.names))
+        rows = convert(texts, {field: at for at, field in enumerate(group.fields)}, mark)
+        parts.append(Part(rows, str(alike[0].location)))
+    return parts
+
+
+def _layout(file: Entry, head: bytes, fields: Sequence[Field], dialect: Dialect) -> Layout | None:
+    names = [field.name for field in fields if field.required]
+    try:
+        return sniff(head, names, dialect, SHORT_HEAD)
+    except InputError:
+        return sniff(heads([file], LONG_HEAD)[0], names, dialect, LONG_HEAD)
+
+
+def _cells(spark: SparkSession, group: Group, is_small: bool) -> Cells:
+    cells = small.read_small(spark, group) if is_small else None
+    return cells or read_clean(spark, group) or read_carefully(spark, group)

@@ -1,0 +1,49 @@
+"""Small files are parsed on the driver, which takes no Spark job."""
+
+from __future__ import annotations
+
+from functools import partial
+from itertools import chain
+
+import pandas as pd
+from pyspark.sql import SparkSession
+
+from bipclust_spark.io.csv.cells import Cells, Group, unpack
+from bipclust_spark.io.formats import about
+from bipclust_spark.io.storage import heads
+from bipclust_spark.io.text.rows import SEPARATOR, Batch, first_that_reads, read_batches
+
+MAX_BYTES = 16 << 20
+
+
+class _TooLargeError(Exception):
+    """The files unpack to more than the driver should hold."""
+
+
+def read_small(spark: SparkSession, group: Group) -> Cells | None:
+    """The cells, unless they are more than `MAX_BYTES` of text."""
+    batches: list[Batch] = []
+    room = MAX_BYTES
+    contents = heads(group.files, max(file.size for file in group.files))
+    for file, content in zip(group.files, contents, strict=True):
+        try:
+            with about(file.location):
+                found, room = first_that_reads(partial(_read, content, group, room))
+        except _TooLargeError:
+            return None
+        batches += found
+    table = pd.DataFrame([batch.columns for batch in batches], columns=group.names, dtype=object)
+    frame = spark.createDataFrame(table, ", ".join(f"{name} string" for name in group.names))
+    numbers = (batch.columns[at].split(SEPARATOR) for batch in batches for at in group.numbers)
+    guessed = any(batch.guessed for batch in batches)
+    return Cells(unpack(frame, group), chain.from_iterable(numbers), guessed)
+
+
+def _read(content: bytes, group: Group, room: int, loose: bool) -> tuple[list[Batch], int]:
+    batches = []
+    for batch in read_batches([content], group.reading, loose=loose):
+        batches.append(batch)
+        room -= sum(map(len, batch.columns))
+        if room < 0:
+            raise _TooLargeError
+    return batches, room

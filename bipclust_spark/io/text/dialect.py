@@ -1,0 +1,46 @@
+"""The flags that settle what a CSV file leaves open."""
+
+from __future__ import annotations
+
+import codecs
+from dataclasses import dataclass
+
+from bipclust_spark.errors import InputError
+
+_SPELLINGS = {"tab": "\t", "\\t": "\t"}
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """What the user has settled about CSV files. Whatever is None is detected."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.encoding is not None:
+            object.__setattr__(self, "encoding", _codec(self.encoding))
+        if self.delimiter is not None:
+            object.__setattr__(self, "delimiter", _delimiter(self.delimiter))
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"--decimal must be '.' or ',', not {self.decimal!r}")
+
+
+def _codec(name: str) -> str:
+    try:
+        "a".encode(name)  # codecs.lookup alone would also accept the likes of base64
+    except (LookupError, ValueError):
+        raise InputError(
+            f"--encoding must be a name such as utf-8, utf-16 or cp1252, not {name!r}"
+        ) from None
+    return codecs.lookup(name).name
+
+
+def _delimiter(spelling: str) -> str:
+    delimiter = _SPELLINGS.get(spelling, spelling)
+    if len(delimiter) != 1 or delimiter in '"\\\r\n\0':
+        raise InputError(
+            f"--delimiter must be 'tab' or one character such as ';', not {spelling!r}"
+        )
+    return delimiter

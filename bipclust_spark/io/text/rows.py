@@ -1,0 +1,125 @@
+"""The careful reader: every row of a CSV file, or an error that names the line."""
+
+from __future__ import annotations
+
+import csv
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import islice
+from typing import NamedTuple, TypeVar
+
+from bipclust_spark.errors import InputError
+from bipclust_spark.io.text import decoding
+from bipclust_spark.io.text.layout import Layout, records, trimmed
+
+T = TypeVar("T")
+
+SEPARATOR = "\0"  # Decoding drops it, so no cell holds one.
+_BATCH_ROWS, _BATCH_CHARACTERS = 1 << 16, 1 << 22
+_BACKSLASHED = re.compile(r'\\[\\"]')
+_PADDED_QUOTE = re.compile(r'(?<=[^"])" +(?=[,;\t|\r\n]|$)')
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What to take from the files of one layout."""
+
+    layout: Layout
+    positions: tuple[int, ...]
+    guess_encoding: bool = True
+
+
+class Batch(NamedTuple):
+    """Some rows. Each wanted column is one text, which costs far less than a text a cell."""
+
+    columns: list[str]
+    guessed: bool  # whether it took Windows-1252 to read them
+
+
+def read_batches(chunks: Iterable[bytes], reading: Reading, *, loose: bool) -> Iterator[Batch]:
+    """The wanted cells of the data rows.
+
+    If `loose`, \\" is a quote inside quotes, as Spark and MySQL write it, and spaces may follow a
+    closing quote.
+    """
+    rows = _rows(chunks, reading, loose)
+    while batch := _next_batch(rows):
+        columns = [SEPARATOR.join(cells) for cells in zip(*batch, strict=True)]
+        if not any(map(decoding.has_raw_bytes, columns)):
+            yield Batch(columns, guessed=False)
+        else:
+            yield Batch([_mended(column, reading) for column in columns], guessed=True)
+
+
+def first_that_reads(read: Callable[[bool], T]) -> T:
+    """Call `read` with standard quoting, then with loose. If both fail, the first error stands."""
+    try:
+        return read(False)
+    except InputError as error:
+        with suppress(InputError):
+            return read(True)
+        raise error
+
+
+def _next_batch(rows: Iterator[list[str]]) -> list[list[str]]:
+    batch, characters = [], 0
+    for row in islice(rows, _BATCH_ROWS):
+        batch.append(row)
+        characters += sum(map(len, row))
+        if characters > _BATCH_CHARACTERS:
+            break
+    return batch
+
+
+def _rows(chunks: Iterable[bytes], reading: Reading, loose: bool) -> Iterator[list[str]]:
+    layout, width, positions = reading.layout, len(reading.layout.names), reading.positions
+    text = decoding.decode(decoding.inflate(chunks), layout.encoding)
+    lines: Iterator[str] = islice(decoding.split_lines(text), layout.skipped, None)
+    reader = records(map(_standard_quotes, lines) if loose else lines, layout.delimiter)
+    done = 0
+    try:
+        header = trimmed(next(reader))
+        odd_starts = ("", header[0])
+        done = reader.line_num
+        for cells in reader:
+            start, done = done, reader.line_num
+            if len(cells) != width or cells[0].strip() in odd_starts:
+                filled = trimmed(cells)
+                if not filled or filled == header:  # joining files with `cat` repeats the header
+                    continue
+                if not len(filled) <= width <= len(cells):
+                    raise InputError(_wrong_width(layout.skipped + start + 1, cells, layout))
+            yield [cells[at] for at in positions]
+    except csv.Error:
+        raise InputError(
+            f"line {layout.skipped + done + 1} opens a quote that does not close at the end of a "
+            'field; a quote inside quotes is written ""'
+        ) from None
+
+
+def _standard_quotes(line: str) -> str:
+    line = _BACKSLASHED.sub(lambda escape: '""' if escape[0] == '\\"' else escape[0], line)
+    return _PADDED_QUOTE.sub('"', line)
+
+
+def _mended(column: str, reading: Reading) -> str:
+    cells = []
+    for cell in column.split(SEPARATOR):
+        text = decoding.mend(cell, guess=reading.guess_encoding)
+        if text is None:
+            raise InputError(
+                f"{decoding.printable(cell)} is not {reading.layout.encoding} text; "
+                "name the encoding with --encoding, such as cp1252, cp1251, gbk or shift_jis"
+            )
+        cells.append(text)
+    return SEPARATOR.join(cells)
+
+
+def _wrong_width(number: int, cells: Sequence[str], layout: Layout) -> str:
+    width = len(layout.names)
+    shown = decoding.printable(layout.delimiter.join(cells))
+    hint = f"; a value with {layout.delimiter!r} in it needs quotes" if len(cells) > width else ""
+    fields = "1 field" if len(cells) == 1 else f"{len(cells)} fields"
+    return f"line {number} has {fields} where the header has {width}: {shown}{hint}"
