@@ -19,7 +19,7 @@ _HOMES = {
     "InputError": "errors",
     "partition": "kernels.partition",
     "design": "commands.design",
-    "open_design": "commands.design",
+    "open_design": "commands.stored",
     "fold": "commands.fold",
     "score": "commands.score",
     "assign": "commands.assign",

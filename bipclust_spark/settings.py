@@ -90,7 +90,8 @@ class Settings:
     def identity(self, **fingerprints: Any) -> dict[str, Any]:
         """What makes a result: the settings, with fingerprints of the data for its paths."""
         sources = {name for name, declared in options_of(type(self)).items() if declared.is_source}
-        return self.record() | dict.fromkeys(sources) | fingerprints
+        command = {"command": type(self).__module__.rpartition(".")[2]}
+        return command | self.record() | dict.fromkeys(sources) | fingerprints
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, Generic, ParamSpec, TypeVar
 
 from bipclust_spark.errors import InputError
 from bipclust_spark.options import options_of
+from bipclust_spark.progress import log
+from bipclust_spark.report.document import Displayed
 from bipclust_spark.settings import OutputSettings, Settings, resolve
 
 P = ParamSpec("P")
@@ -18,9 +21,12 @@ S = TypeVar("S", bound=Settings)
 class Command(Generic[P, R]):
     """A function of one settings object, called with that object's fields."""
 
-    def __init__(self, settings: Any, run: Callable[[Any], R], needs_out: bool) -> None:
+    def __init__(
+        self, settings: Any, run: Callable[[Any], R], needs_out: bool, shown: Callable[[R], str]
+    ) -> None:
         self.settings = settings
         self.run = run
+        self._shown = shown
         self._needs_out = needs_out and issubclass(settings, OutputSettings)
         self.__name__ = self.__qualname__ = run.__name__
         self.__module__ = run.__module__
@@ -32,18 +38,37 @@ class Command(Generic[P, R]):
 
     def __call__(self, *args: P.args, **keywords: P.kwargs) -> R:
         positional = self.__signature__.bind_partial(*args).arguments
-        return self.run(resolve(self.settings, dict(**positional, **keywords)))
+        return _warned(self.run(resolve(self.settings, dict(**positional, **keywords))))
 
-    def from_flags(self, flags: Mapping[str, Any]) -> R:
-        """As on the command line, where a result that is not stored would be lost."""
+    def from_flags(self, flags: Mapping[str, Any]) -> str:
+        """Run as on the command line, and return what goes to standard output."""
         settings = resolve(self.settings, flags)
         if self._needs_out and settings.out is None:
             raise InputError("--out is required.")
-        return self.run(settings)
+        return self._shown(_warned(self.run(settings)))
+
+
+def _warned(result: R) -> R:
+    """Log a result's warnings, which an unattended run would never display."""
+    if isinstance(result, Displayed):
+        for warning in result.report().warnings:
+            log.warning("%s", warning)
+    return result
+
+
+def _without_warnings(result: object) -> str:
+    if isinstance(result, Displayed):
+        return replace(result.report(), warnings=()).text()
+    return str(result)
 
 
 def command(
-    settings: Callable[P, S], needs_out: bool = True
+    settings: Callable[P, S],
+    needs_out: bool = True,
+    shown: Callable[[Any], str] = _without_warnings,
 ) -> Callable[[Callable[[S], R]], Command[P, R]]:
-    """Make a function of a `settings` object a command of Python and of the command line."""
-    return lambda run: Command(settings, run, needs_out)
+    """Make a function of a `settings` object a command of Python and of the command line.
+
+    There a result that is not stored would be lost, so it `needs_out`; `shown` is what it prints.
+    """
+    return lambda run: Command(settings, run, needs_out, shown)

@@ -1,20 +1,34 @@
-"""The layout of a stored design: `assignment/` beside `design.json`."""
+"""The layout of a stored design: `assignment/` and `leaks/` beside `design.json`."""
 
 from __future__ import annotations
 
 import os
 
-from pyspark.sql import Column, SparkSession
+from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from bipclust_spark.errors import InputError
 from bipclust_spark.io.fingerprints import fingerprint
 from bipclust_spark.io.results import Summary, read_summary
-from bipclust_spark.io.storage import locate
+from bipclust_spark.io.storage import Location, locate
 from bipclust_spark.io.tables import Source
 
 DESIGN = "design.json"
 ASSIGNMENT = "assignment"
-ASSIGNMENT_SCHEMA = "unit string, cluster int, arm string"
+LEAKS = "leaks"
+
+
+def read_tables(spark: SparkSession, folder: Location) -> tuple[DataFrame, DataFrame | None]:
+    """The assignment of the design in `folder`, and its units' leaks if it has them."""
+    assignment, leaks = folder / ASSIGNMENT, folder / LEAKS
+    if not assignment.find():
+        raise InputError(f"The design in {folder} has lost its {ASSIGNMENT}.")
+    return (
+        spark.read.parquet(assignment.pattern),
+        spark.read.schema("unit string, leak double").parquet(leaks.pattern)
+        if leaks.find()
+        else None,
+    )
 
 
 def assignment_fingerprint() -> Column:

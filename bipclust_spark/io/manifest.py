@@ -71,6 +71,7 @@ def install(staged: Location, folder: Location) -> None:
     old = Manifest.read(folder)
     for path in sorted(old.files.keys() - new.files.keys()) if old else ():
         (folder / path).delete()
+        (folder / path).parent.prune()
     new.write(folder)
     for path in sorted(new.files, key=lambda path: path == new.marker):
         if (staged / path).exists():

@@ -16,7 +16,7 @@ from bipclust_spark.progress import log
 from bipclust_spark.version import FORMAT_VERSION, VERSION
 
 if TYPE_CHECKING:
-    from pyspark.sql import DataFrame
+    from pyspark.sql import DataFrame, SparkSession
 
 Summary = dict[str, Any]
 
@@ -25,7 +25,8 @@ PAGE = "report.html"
 
 def stamped(summary: Mapping[str, Any]) -> Summary:
     """`summary` as it is stored: after the version of its format and of the release."""
-    return {"format_version": FORMAT_VERSION, "version": VERSION, **summary}
+    stamp = {"format_version": FORMAT_VERSION, "version": VERSION}
+    return stamp | dict(summary) | stamp
 
 
 def to_json(summary: Mapping[str, Any]) -> str:
@@ -131,10 +132,13 @@ class ResultFolder:
 
     def publish(
         self, summary: Mapping[str, Any], identity: Mapping[str, Any], page: str | None = None
-    ) -> None:
-        """Put the staged tables, the page and then the JSON in place, unless they are there."""
-        if self.finished(identity) is not None:
-            return
+    ) -> Summary:
+        """Put the staged tables, the page and then the JSON in place, unless they are there.
+
+        Return the summary that the folder then holds.
+        """
+        if (stored := self.finished(identity)) is not None:
+            return stored
         staged = self.private / "result"
         if page is not None:
             (staged / PAGE).write(page.encode(errors="replace"))
@@ -144,6 +148,11 @@ class ResultFolder:
         Manifest(self._marker, list_files(staged), dict(identity)).write(staged)
         install(staged, self.folder)
         log.info("Wrote %s", self.folder)
+        return dict(summary)
+
+    def table(self, spark: SparkSession, name: str, schema: str) -> DataFrame:
+        """A table of the published result."""
+        return spark.read.schema(schema).parquet((self.folder / name).pattern)
 
     def _refuse_strangers(self) -> None:
         old = Manifest.read(self.folder)
