@@ -28,7 +28,8 @@ def read_clean(spark: SparkSession, group: Group) -> Cells | None:
     survey = _survey(spark, group)
     if survey["irregular"] or survey["headers"] != len(group.files) or _lost_a_line(survey, group):
         return None
-    frame = spark.read.csv(
+    # While it skips an unwanted cell, the parser loses its place at "" and shifts the others.
+    frame = spark.read.option("columnPruning", False).csv(
         [file.location.pattern for file in group.files],
         schema=", ".join(f"c{at} string" for at in range(len(layout.names))),
         sep=layout.delimiter,
@@ -85,7 +86,7 @@ def _row_pattern(group: Group, *, plain_numbers: bool) -> str:
         return rf'(?:"(?:[^"{banned}]++|"")*+"|(?! *+")[^{gap}{banned}]*+)'
 
     unwanted = cell(r"\x00")
-    wanted = dict.fromkeys(group.reading.positions, cell(r"\x00\ufeff\ufffd"))
+    wanted = dict.fromkeys(group.reading.positions, cell(r"\x00\x1a\ufeff\ufffd"))
     if plain_numbers:
         point = r"(?:\.[0-9]*+)?+" if point_is_usual(layout.delimiter) else ""
         number = f"-?+[0-9]*+{point}(?:[eE][-+]?+[0-9]++)?+"

@@ -72,8 +72,8 @@ def decode(chunks: Iterable[bytes], encoding: str, *, whole: bool = True) -> Ite
     decoder = codecs.getincrementaldecoder(encoding)("surrogateescape")
     try:
         for chunk in chunks:
-            # Fixed-width exports pad with NUL, and joined files repeat the byte-order mark.
-            yield decoder.decode(chunk).replace("\0", "").replace("\ufeff", "")
+            # Exports pad with NUL or end with Ctrl-Z, and joined files repeat the byte-order mark.
+            yield decoder.decode(chunk).replace("\0", "").replace("\x1a", "").replace("\ufeff", "")
         if whole:
             yield decoder.decode(b"", final=True)
     except UnicodeError:

@@ -10,7 +10,7 @@ import csv
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, product
 from typing import Any
 
 from bipclust_spark.errors import InputError
@@ -23,6 +23,8 @@ MAX_TITLE_LINES = 100
 MAX_COLUMNS = 20_000
 SHORT_HEAD, LONG_HEAD = 1 << 13, 1 << 23
 
+_BACKSLASHED = re.compile(r'\\[\\"]')
+_PADDED_QUOTE = re.compile(r'(?<=[^"])" +(?=[,;\t|\r\n]|$)')
 _EXCEL_HINT = re.compile(r'"?sep=([^"\\\r\n])"?[,;\t|]*\s*', re.IGNORECASE)
 
 
@@ -74,8 +76,14 @@ def sniff(head: bytes, names: Sequence[str], dialect: Dialect, size: int) -> Lay
     raise InputError(_no_header(seen, names))
 
 
-def records(lines: Iterable[str], delimiter: str) -> Any:
-    """A `csv.reader`. An unclosed quote fails at the limit, and does not swallow the file."""
+def records(lines: Iterable[str], delimiter: str, *, loose: bool) -> Any:
+    r"""A `csv.reader`, for which an unclosed quote fails at the limit on lines.
+
+    If `loose`, \" is a quote inside quotes, as Spark and MySQL write it, and spaces may follow a
+    closing quote.
+    """
+    if loose:
+        lines = map(_standard_quotes, lines)
     csv.field_size_limit(max(csv.field_size_limit(), decoding.MAX_LINE_LENGTH))
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
 
@@ -86,6 +94,11 @@ def trimmed(cells: Sequence[str]) -> tuple[str, ...]:
     while stripped and not stripped[-1]:
         stripped.pop()
     return tuple(stripped)
+
+
+def _standard_quotes(line: str) -> str:
+    line = _BACKSLASHED.sub(lambda escape: '""' if escape[0] == '\\"' else escape[0], line)
+    return _PADDED_QUOTE.sub('"', line)
 
 
 @dataclass(frozen=True)
@@ -118,8 +131,8 @@ def _candidates(lines: list[str], first: int, delimiters: str, guess: bool) -> I
     """Line by line, the record that starts there under each delimiter."""
     for start in range(first, min(len(lines), MAX_TITLE_LINES + 1)):
         rows = []
-        for delimiter in delimiters:
-            reader = records(islice(lines, start, None), delimiter)
+        for delimiter, loose in product(delimiters, (False, True)):
+            reader = records(islice(lines, start, None), delimiter, loose=loose)
             try:
                 cells = [decoding.mend(cell, guess=guess) or cell for cell in next(reader)]
             except csv.Error:

@@ -9,22 +9,26 @@ from bipclust_spark.errors import InputError
 from bipclust_spark.io.text.decoding import printable
 
 MINUS = "\u2212"
+_NEUTRAL = " \u00a0\u2009\u202f'\u2019"
 _OTHER_MARK = {".": ",", ",": "."}
 
 
 def separators(mark: str) -> str:
     """What may stand between groups of digits when `mark` stands before the decimals."""
-    return _OTHER_MARK[mark] + " \u00a0\u2009\u202f'\u2019"
+    return _OTHER_MARK[mark] + _NEUTRAL
 
 
 def grammar(mark: str, *, plain: bool = False) -> str:
     """A pattern for Python and Java alike. A `plain` number is one that a program would write."""
     whole = "[0-9]+"
     if not plain:
-        gap = f"[{separators(mark)}]"
+        gaps = [f"[{_OTHER_MARK[mark]}]", f"[{_NEUTRAL}]"]  # One number keeps to one kind.
         # Groups are of three digits; in India, of two before the last.
-        groups = f"(?:(?:{gap}[0-9]{{3}}){{1,20}}|(?:{gap}[0-9]{{2}}){{1,20}}{gap}[0-9]{{3}})"
-        whole = f"(?:[1-9][0-9]{{0,2}}{groups}|{whole})"
+        groups = "|".join(
+            f"(?:{gap}[0-9]{{3}}){{1,20}}|(?:{gap}[0-9]{{2}}){{1,20}}{gap}[0-9]{{3}}"
+            for gap in gaps
+        )
+        whole = f"(?:[1-9][0-9]{{0,2}}(?:{groups})|{whole})"
     digits = f"(?:{whole}(?:[{mark}][0-9]*)?|[{mark}][0-9]+)"
     return f"[-+{'' if plain else MINUS}]?{digits}(?:[eE][-+]?[0-9]+)?"
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import csv
-import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -18,8 +17,6 @@ T = TypeVar("T")
 
 SEPARATOR = "\0"  # Decoding drops it, so no cell holds one.
 _BATCH_ROWS, _BATCH_CHARACTERS = 1 << 16, 1 << 22
-_BACKSLASHED = re.compile(r'\\[\\"]')
-_PADDED_QUOTE = re.compile(r'(?<=[^"])" +(?=[,;\t|\r\n]|$)')
 
 
 @dataclass(frozen=True)
@@ -39,11 +36,7 @@ class Batch(NamedTuple):
 
 
 def read_batches(chunks: Iterable[bytes], reading: Reading, *, loose: bool) -> Iterator[Batch]:
-    """The wanted cells of the data rows.
-
-    If `loose`, \\" is a quote inside quotes, as Spark and MySQL write it, and spaces may follow a
-    closing quote.
-    """
+    """The wanted cells of the data rows. For `loose`, see `records`."""
     rows = _rows(chunks, reading, loose)
     while batch := _next_batch(rows):
         columns = [SEPARATOR.join(cells) for cells in zip(*batch, strict=True)]
@@ -76,12 +69,12 @@ def _next_batch(rows: Iterator[list[str]]) -> list[list[str]]:
 def _rows(chunks: Iterable[bytes], reading: Reading, loose: bool) -> Iterator[list[str]]:
     layout, width, positions = reading.layout, len(reading.layout.names), reading.positions
     text = decoding.decode(decoding.inflate(chunks), layout.encoding)
-    lines: Iterator[str] = islice(decoding.split_lines(text), layout.skipped, None)
-    reader = records(map(_standard_quotes, lines) if loose else lines, layout.delimiter)
+    lines = islice(decoding.split_lines(text), layout.skipped, None)
+    reader = records(lines, layout.delimiter, loose=loose)
     done = 0
     try:
-        header = trimmed(next(reader))
-        odd_starts = ("", header[0])
+        header = trimmed(next(reader, ()))
+        odd_starts = ("", *header[:1])
         done = reader.line_num
         for cells in reader:
             start, done = done, reader.line_num
@@ -97,11 +90,6 @@ def _rows(chunks: Iterable[bytes], reading: Reading, loose: bool) -> Iterator[li
             f"line {layout.skipped + done + 1} opens a quote that does not close at the end of a "
             'field; a quote inside quotes is written ""'
         ) from None
-
-
-def _standard_quotes(line: str) -> str:
-    line = _BACKSLASHED.sub(lambda escape: '""' if escape[0] == '\\"' else escape[0], line)
-    return _PADDED_QUOTE.sub('"', line)
 
 
 def _mended(column: str, reading: Reading) -> str:
