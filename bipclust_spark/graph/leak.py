@@ -1,0 +1,153 @@
+"""Measure a clustering: its exact leak, its baselines and its sizes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from bipclust_spark.errors import InputError
+from bipclust_spark.graph.edges import Edges, describe
+from bipclust_spark.graph.joins import look_up
+from bipclust_spark.graph.matrix import Matrix
+from bipclust_spark.graph.shares import Shares, normalize
+from bipclust_spark.graph.sums import exact_sum
+from bipclust_spark.io.scratch import Scratch
+from bipclust_spark.kernels import leak as kernel
+from bipclust_spark.kernels.shares import NORMALIZED, Model
+from bipclust_spark.kernels.shares import shares as matrix_shares
+
+_BINS = 20
+
+
+@dataclass(frozen=True)
+class Measures:
+    """`summary` is ready for JSON. `per_unit` has `unit`, `cluster` and `leak`."""
+
+    summary: dict[str, Any]
+    per_unit: DataFrame
+
+
+def measure(edges: Edges, clusters: DataFrame, model: Model, scratch: Scratch) -> Measures:
+    """Measure `clusters` (`unit`, `cluster`), which must hold every unit that has an edge."""
+    return measure_shares(normalize(edges, model, scratch), clusters, scratch)
+
+
+def measure_shares(shares: Shares, clusters: DataFrame, scratch: Scratch) -> Measures:
+    """Measure `clusters` on a graph that is already normalized."""
+    leaks = scratch.cut(unit_leaks(shares, clusters, scratch), "leaks")
+    stray = F.min(F.when(F.col("cluster").isNull(), F.col("unit")))
+    example, strays, top = leaks.agg(
+        stray, F.count_if(F.col("cluster").isNull()), F.max("unclustered")
+    ).collect()[0]
+    if strays:
+        raise InputError(
+            f"{strays:,} units with edges are not in the assignment, such as {example!r}; "
+            "to measure it on a later period, give those edges as --holdout"
+        )
+
+    top = _top(top, shares.model)
+    bin_ = F.least(F.floor(F.col("leak") / top * _BINS), F.lit(_BINS - 1))
+    counts = dict(leaks.groupBy(bin_).count().collect())  # type: ignore[arg-type]
+    sums = [exact_sum(F.col(name), top).alias(name) for name in ("leak", "unclustered")]
+    by_cluster = leaks.groupBy("cluster").agg(F.count("*").alias("size"), *sums).toPandas()
+    by_cluster = by_cluster.sort_values("cluster")
+    summary = _summary(
+        by_cluster["size"].to_numpy(),
+        by_cluster["leak"].sum(),
+        by_cluster["unclustered"].sum(),
+        [counts.get(index, 0) for index in range(_BINS)],
+        top,
+    )
+    return Measures(summary, leaks.drop("unclustered"))
+
+
+def measure_matrix(
+    spark: SparkSession, matrix: Matrix, labels: np.ndarray, model: Model
+) -> Measures:
+    """Measure `labels` in this process, with no Spark job."""
+    dose, exposure = matrix_shares(matrix.weights, model)
+    leaks = kernel.unit_leaks(dose, exposure, labels)
+    unclustered = kernel.unit_leaks(dose, exposure, np.arange(len(labels)))
+    top = _top(unclustered.max(), model)
+    counts, _ = np.histogram(np.minimum(leaks, top), _BINS, (0, top))
+    summary = _summary(np.bincount(labels), leaks.sum(), unclustered.sum(), counts.tolist(), top)
+    table = pd.DataFrame({"unit": matrix.units, "cluster": labels.astype(np.int32), "leak": leaks})
+    return Measures(summary, spark.createDataFrame(table, "unit string, cluster int, leak double"))
+
+
+def holdout(edges: Edges, clusters: DataFrame, model: Model, scratch: Scratch) -> dict[str, Any]:
+    """Measure `clusters` on a later period, among the assigned units that were active in it.
+
+    Units that appear only later have no cluster; they are left out and counted as `new_units`.
+    """
+    active = scratch.cut(
+        edges.frame.select("unit").distinct().join(clusters, "unit", "left"), "active"
+    )
+    known = active.where(F.col("cluster").isNotNull())
+    later = describe(scratch.cut(edges.frame.join(known, "unit", "left_semi"), "later"), {})
+    if not later.edge_count:
+        raise InputError("no unit of the holdout edges is in the assignment; do the ids match?")
+    summary = measure(later, known, model, scratch).summary
+    keys = ("units", "leak", "leak_unit_randomized", "leak_random_clusters")
+    new_units = active.count() - summary["units"]
+    return {
+        **{key: summary[key] for key in keys},
+        "edges": later.edge_count,
+        "new_units": new_units,
+    }
+
+
+def unit_leaks(shares: Shares, clusters: DataFrame, scratch: Scratch) -> DataFrame:
+    """Each unit's `leak`, and its leak when `unclustered`, from per-item cluster sums.
+
+    A unit of `clusters` without edges leaks nothing; one with edges alone has a null cluster.
+    """
+    clusters = clusters.select("unit", "cluster")
+    linked = shares.units.where(F.col("degree") > 0).select("unit", "degree")
+    rows = look_up(shares.frame, linked.join(clusters, "unit", "left"), ["unit"], "item")
+    own_dose = exact_sum(F.col("dose"), shares.largest_dose).alias("own_dose")
+    cells = rows.groupBy("item", "cluster").agg(F.count("*").alias("degree"), own_dose)
+    rows = look_up(rows, scratch.cut(cells, "cells"), ["item", "cluster"], "unit")
+
+    heaviest_item = shares.items.agg(F.max("total")).collect()[0][0]
+    largest = shares.largest_exposure * shares.model.dose(heaviest_item, heaviest_item)
+    sums = [
+        exact_sum(
+            kernel.edge_leak(F.col("exposure"), F.col("item_dose"), F.col(own)), largest
+        ).alias(name)
+        for name, own in (("leak", "own_dose"), ("unclustered", "dose"))
+    ]
+    leaks = rows.groupBy("unit").agg(*sums).join(clusters, "unit", "full")
+    at_least_zero = [F.greatest(name, F.lit(0.0)).alias(name) for name in ("leak", "unclustered")]
+    return leaks.select("unit", "cluster", *at_least_zero)
+
+
+def _top(largest_leak: float, model: Model) -> float:
+    """The upper edge of the histogram."""
+    return 1.0 if model == NORMALIZED or not largest_leak else float(largest_leak)
+
+
+def _summary(
+    sizes: np.ndarray, leaked: float, unclustered: float, counts: Sequence[int], top: float
+) -> dict[str, Any]:
+    units = int(sizes.sum())
+    return {
+        "units": units,
+        "clusters": len(sizes),
+        "smallest": int(sizes.min()),
+        "largest": int(sizes.max()),
+        "sizes": sizes.tolist(),
+        "leak": float(leaked / units),
+        "leak_unit_randomized": float(unclustered / units),
+        "leak_random_clusters": kernel.random_cluster_leak(unclustered / units, sizes),
+        "leak_histogram": {
+            "edges": np.linspace(0, top, _BINS + 1).tolist(),
+            "counts": list(counts),
+        },
+    }

@@ -1,0 +1,38 @@
+"""Bring a graph that fits the budget into this process."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+from pyspark.sql import DataFrame
+
+from bipclust_spark.graph.edges import Edges
+
+
+class Matrix(NamedTuple):
+    """Unit x item weights, and the id of each row."""
+
+    weights: sp.csr_array
+    units: np.ndarray
+
+
+def collect(edges: Edges, extra_units: DataFrame | None = None) -> Matrix:
+    """Collect the edges, with rows and columns in the order of their ids.
+
+    Sorting makes the matrix, and so the clusters, independent of the order of the log.
+    `extra_units` has a column `unit`; those without history get empty rows.
+    """
+    frame = edges.pairs
+    if extra_units is not None:
+        frame = frame.unionByName(extra_units.select("unit"), allowMissingColumns=True)
+    pairs = frame.toPandas()
+    row, units = pd.factorize(pairs["unit"], sort=True)
+    weight = pairs["weight"].to_numpy(np.float64, na_value=0.0)
+    is_edge = weight > 0
+    column, items = pd.factorize(pairs["item"][is_edge], sort=True)
+    weights = sp.csr_array((weight[is_edge], (row[is_edge], column)), (len(units), len(items)))
+    weights.sort_indices()
+    return Matrix(weights, np.asarray(units, dtype=object))

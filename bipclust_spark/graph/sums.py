@@ -1,0 +1,36 @@
+"""Sums of doubles that do not depend on the order of the rows."""
+
+from __future__ import annotations
+
+import math
+
+from pyspark.sql import Column
+from pyspark.sql import functions as F
+
+_DIGIT_BITS = 30  # leaves room in a long for 2^33 rows a group
+_MANTISSA_BITS = 53
+_MOST_DIGITS = 8
+
+
+def exact_sum(value: Column, largest: float, smallest: float | None = None) -> Column:
+    """Aggregate `value`, whose magnitude is at most `largest`, to the same bits in any order.
+
+    Floating-point addition rounds differently as partitions change, and a last bit can flip a tie
+    in the search. So each value is split into fixed-point digits, which add up as integers.
+
+    Values down to `smallest` keep their whole mantissa, within a span of 2^187. By default that
+    is 2^-37 of `largest`; smaller values are rounded to 2^-90 of it.
+    """
+    _, top = math.frexp(largest)
+    digits = 3
+    if smallest:
+        bits = top - math.frexp(smallest)[1] + _MANTISSA_BITS
+        digits = min(math.ceil(bits / _DIGIT_BITS), _MOST_DIGITS)
+
+    total, above = F.lit(0.0), F.lit(0.0)
+    for place in range(1, digits + 1):
+        unit = math.ldexp(1.0, top - place * _DIGIT_BITS)
+        rounded = F.rint(value / unit)
+        digit = (rounded - above * float(1 << _DIGIT_BITS)).cast("long")
+        total, above = total + F.sum(digit) * unit, rounded
+    return total

@@ -1,0 +1,123 @@
+"""Affinity clustering in one process: every node joins its closest neighbour, round after round."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bipclust_spark.kernels.jit import derive, draw, kernel
+from bipclust_spark.kernels.level import Level, merge, transpose
+from bipclust_spark.kernels.shares import tie
+
+# A node meets at most this many others through one item, which keeps the fold linear.
+_WINDOW = 32
+_LEAST_SHRINK = 0.9
+_tie = kernel(tie)
+
+
+class Hierarchy(NamedTuple):
+    """parents[k] maps the nodes of levels[k] to those of levels[k + 1]."""
+
+    levels: list[Level]
+    parents: list[np.ndarray]
+
+    def lift(self, labels: np.ndarray) -> np.ndarray:
+        """Label each top node as one of its members is."""
+        for parent, level in zip(self.parents, self.levels[1:], strict=True):
+            above = np.empty(level.nodes, np.int64)
+            above[parent] = labels
+            labels = above
+        return labels
+
+    def line(self) -> np.ndarray:
+        """The bottom nodes, in an order that keeps the members of every node above together."""
+        order = np.arange(self.levels[-1].nodes)
+        for parent in reversed(self.parents):
+            order = np.argsort(np.argsort(order)[parent], kind="stable")
+        return order
+
+
+def hierarchy_of(
+    level: Level, largest: int, fewest: int, seed: int, walls: np.ndarray | None = None
+) -> Hierarchy:
+    """Merge nodes up to `largest` units, until `fewest` are left or merging stalls.
+
+    Nodes with different `walls` stay apart.
+    """
+    hierarchy = Hierarchy([level], [])
+    walls = np.zeros(level.nodes, np.int64) if walls is None else walls
+    while level.nodes > fewest:
+        closest, affinity = _closest(
+            level, transpose(level), walls, largest, derive(seed, len(hierarchy.parents))
+        )
+        parent = _join(level.size, closest, np.argsort(-affinity, kind="stable"), largest)
+        if parent.max() + 1 > _LEAST_SHRINK * level.nodes:
+            break
+        level = merge(level, parent)
+        hierarchy.levels.append(level)
+        hierarchy.parents.append(parent)
+        walls = Hierarchy(hierarchy.levels[-2:], [parent]).lift(walls)
+    return hierarchy
+
+
+@kernel
+def _closest(
+    level: Level, by_item: Level, walls: np.ndarray, largest: int, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each node's neighbour of highest (C[i,j] + C[j,i]) / (size i · size j), and that affinity."""
+    nodes = len(level.size)
+    closest, affinity = np.arange(nodes), np.zeros(nodes, np.float32)
+    ties, met = np.zeros(nodes, np.float32), np.empty(nodes + 1, np.int32)
+    for node in range(nodes):
+        count = 0
+        for edge in range(level.start[node], level.start[node + 1]):
+            first, stop = by_item.start[level.item[edge]], by_item.start[level.item[edge] + 1]
+            if stop - first > _WINDOW:
+                width = max(_WINDOW * _WINDOW // (stop - first), 2)
+                first += int(draw(seed, edge) * (stop - first - width + 1))
+                stop = first + width
+            dose, exposure = level.dose[edge], level.exposure[edge]
+            for pin in range(np.uint64(first), np.uint64(stop)):
+                other = np.uint64(by_item.item[pin])
+                met[np.uint64(count)] = other
+                count += ties[other] == 0
+                added = _tie(dose, exposure, by_item.dose[pin], by_item.exposure[pin])
+                ties[other] += max(added, np.float32(1e-35))
+        size = level.size[node]
+        for other in met[:count]:
+            score = ties[other] / np.float32(max(size, 1) * max(level.size[other], 1))
+            ties[other] = 0
+            if 1.2 * score > affinity[node] and other != node and walls[other] == walls[node]:
+                # A little noise breaks ties, and gives each seed a hierarchy of its own.
+                score *= 1 + 0.2 * draw(seed, (node + 1) * (other + 1) + node + other)
+                if score > affinity[node] and size + level.size[other] <= largest:
+                    closest[node], affinity[node] = other, score
+    return closest, affinity
+
+
+@kernel
+def _join(size: np.ndarray, closest: np.ndarray, order: np.ndarray, largest: int) -> np.ndarray:
+    """Number the components of the links to the closest, taken in `order` while they fit."""
+    root, total = np.arange(len(size)), size.copy()
+    most = min(largest, 8 * size.sum() // len(size) + 1)
+    for node in order:
+        one, other = _find(root, node), _find(root, closest[node])
+        alone = total[one] == size[node] and total[other] == size[closest[node]]
+        if one != other and (alone or total[one] + total[other] <= most):
+            root[max(one, other)] = min(one, other)
+            total[min(one, other)] += total[max(one, other)]
+    parent, count = np.empty(len(size), np.int64), 0
+    for node in range(len(size)):
+        top = _find(root, node)
+        parent[node] = count if top == node else parent[top]
+        count += top == node
+    return parent
+
+
+@kernel
+def _find(root: np.ndarray, node: int) -> int:
+    while root[node] != node:
+        root[node] = root[root[node]]
+        node = root[node]
+    return node

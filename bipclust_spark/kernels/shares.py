@@ -1,0 +1,53 @@
+"""Edge weights as shares of an item's dose and of a unit's exposure."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+import scipy.sparse as sp
+
+# A NumPy array or a Spark column: formulas written for it serve both paths.
+Values = TypeVar("Values", bound=Any)
+
+
+@dataclass(frozen=True)
+class Model:
+    """Whether dose and exposure are weighted means (normalized) or weighted sums."""
+
+    normalize_dose: bool = True
+    normalize_exposure: bool = True
+
+    def dose(self, weight: Values, item_total: Values) -> Values:
+        """a[i,s] = w[i,s] / Σ_k w[k,s], or w[i,s] unnormalized."""
+        return weight / item_total if self.normalize_dose else weight
+
+    def exposure(self, weight: Values, unit_total: Values) -> Values:
+        """b[i,s] = w[i,s] / Σ_t w[i,t], or w[i,s] unnormalized."""
+        return weight / unit_total if self.normalize_exposure else weight
+
+
+NORMALIZED = Model()
+
+
+def shares(weights: sp.csr_array, model: Model = NORMALIZED) -> tuple[sp.csr_array, sp.csr_array]:
+    """Return a (dose) and b (exposure), with the sparsity pattern of the positive `weights`."""
+    unit, item, weight = rows_of(weights), weights.indices, weights.data.astype(np.float64)
+    dose = model.dose(weight, np.bincount(item, weight)[item])
+    exposure = model.exposure(weight, np.bincount(unit, weight)[unit])
+    pattern = (item, weights.indptr)
+    return (
+        sp.csr_array((dose, *pattern), shape=weights.shape),
+        sp.csr_array((exposure, *pattern), shape=weights.shape),
+    )
+
+
+def rows_of(matrix: sp.csr_array) -> np.ndarray:
+    """The row of each stored entry."""
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
+def tie(dose: Values, exposure: Values, other_dose: Values, other_exposure: Values) -> Values:
+    """What one item adds to C[i,j] + C[j,i], the leak of keeping two of its units apart."""
+    return exposure * other_dose + dose * other_exposure
