@@ -26,6 +26,8 @@ _HOMES = {
     "plan": "commands.plan",
     "analyze": "commands.analyze",
     "compare_designs": "study.compare",
+    "fold_graph": "commands.graphframes",
+    "clustered_graph": "commands.graphframes",
     "demo": "commands.demo",
     "reproduce": "commands.reproduce",
 }

@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import argparse
-import logging
 import os
 import signal
 import sys
 import threading
-import time
 import traceback
 import warnings
 from collections.abc import Iterator, Sequence
@@ -18,7 +16,7 @@ from typing import Any, NoReturn
 
 from bipclust_spark.errors import InputError
 from bipclust_spark.options import Option, options_of
-from bipclust_spark.progress import log
+from bipclust_spark.progress import log, on_stderr
 from bipclust_spark.redaction import redact
 from bipclust_spark.version import VERSION
 
@@ -39,7 +37,8 @@ DONE, FAILED, BAD_INPUT = 0, 1, 2
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
-    with _progress_on_stderr(), _termination_as_interrupt():
+    with on_stderr(), _termination_as_interrupt(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="pyspark")
         try:
             _print(_run(sys.argv[1:] if argv is None else list(argv)))
             return DONE
@@ -129,37 +128,6 @@ def _explain(error: Exception) -> str:
         shown = ["The disk is full. Free some space, or point --scratch or --out elsewhere."]
     shown.append("Set BIPCLUST_DEBUG=1 for the traceback.")
     return "\n".join(redact(line)[:500] for line in shown)
-
-
-class _Lines(logging.Formatter):
-    """Stages with the time since the start; warnings and errors by name."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._start = time.time()
-
-    def format(self, record: logging.LogRecord) -> str:
-        text = redact(record.getMessage())
-        if record.levelno >= logging.WARNING:
-            return f"{record.levelname.lower()}: {text}"
-        minutes, seconds = divmod(int(record.created - self._start), 60)
-        return f"[{minutes}:{seconds:02}] {text}"
-
-
-@contextmanager
-def _progress_on_stderr() -> Iterator[None]:
-    handler = logging.StreamHandler(sys.stderr)
-    handler.setFormatter(_Lines())
-    level = log.level
-    log.addHandler(handler)
-    log.setLevel(logging.DEBUG if os.environ.get("BIPCLUST_DEBUG") else logging.INFO)
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="pyspark")
-            yield
-    finally:
-        log.removeHandler(handler)
-        log.setLevel(level)
 
 
 @contextmanager

@@ -15,6 +15,7 @@ from bipclust_spark.errors import InputError
 from bipclust_spark.io.config import read_config
 from bipclust_spark.io.tables import Dialect, Source
 from bipclust_spark.kernels.shares import Model
+from bipclust_spark.limits import MAX_CLUSTERS, MAX_SEED
 from bipclust_spark.options import Place, option, options_of
 from bipclust_spark.redaction import redact
 
@@ -31,9 +32,6 @@ __all__ = [
     "option",
     "resolve",
 ]
-
-MAX_CLUSTERS = 1_000_000
-MAX_SEED = 2**63 - 1
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """One Spark session for the whole run. With SPARK_REMOTE set, it speaks Spark Connect."""
 
+from typing import NamedTuple
+
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -43,3 +45,23 @@ def scratch(spark):
 
     with Scratch(spark) as stages:
         yield stages
+
+
+class Outcome(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def bipclust(spark, capsys, tmp_path, monkeypatch):
+    """Run a command line in this process, with `tmp_path` as the working directory."""
+    from bipclust_spark.cli import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        capsys.readouterr()
+        return Outcome(main([str(argument) for argument in arguments]), *capsys.readouterr())
+
+    return run

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, Generic, ParamSpec, TypeVar
 
 from bipclust_spark.errors import InputError
 from bipclust_spark.options import options_of
-from bipclust_spark.progress import log
+from bipclust_spark.progress import log, on_stderr
 from bipclust_spark.report.document import Displayed
 from bipclust_spark.settings import OutputSettings, Settings, resolve
 
@@ -38,7 +39,9 @@ class Command(Generic[P, R]):
 
     def __call__(self, *args: P.args, **keywords: P.kwargs) -> R:
         positional = self.__signature__.bind_partial(*args).arguments
-        return _warned(self.run(resolve(self.settings, dict(**positional, **keywords))))
+        settings = resolve(self.settings, dict(**positional, **keywords))
+        with nullcontext() if log.hasHandlers() else on_stderr():
+            return _warned(self.run(settings))
 
     def from_flags(self, flags: Mapping[str, Any]) -> str:
         """Run as on the command line, and return what goes to standard output."""

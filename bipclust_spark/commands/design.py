@@ -4,20 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from bipclust_spark.clustering.pipeline import METHODS, Search, cluster
 from bipclust_spark.commands import caveats
 from bipclust_spark.commands.base import command
-from bipclust_spark.commands.inputs import read_by_unit, read_log
+from bipclust_spark.commands.inputs import read_log
 from bipclust_spark.commands.stored import Design, load, store
 from bipclust_spark.commands.workspace import Workspace, workspace
 from bipclust_spark.errors import InputError
 from bipclust_spark.experiment.arms import CONTROL, TREATMENT, draw_arms, with_arms
+from bipclust_spark.experiment.assignment import read_by_unit
 from bipclust_spark.graph.edges import Edges
+from bipclust_spark.graph.graphframes import components_engine
 from bipclust_spark.graph.leak import holdout
 from bipclust_spark.io.designs import ASSIGNMENT, DESIGN, LEAKS
 from bipclust_spark.io.fields import id_check, refuse_long_id
@@ -50,6 +52,11 @@ class DesignSettings(EdgeSettings, SearchSettings, OutputSettings):
     method: str = option(
         f"how to cluster: {', '.join(METHODS)}", default=METHODS[0], metavar="NAME"
     )
+    engine: Literal["builtin", "graphframes"] = option(
+        "what finds connected components in the affinity step on Spark",
+        default="builtin",
+        recorded=False,
+    )
 
     def check(self) -> None:
         if self.method not in METHODS:
@@ -66,8 +73,7 @@ class DesignSettings(EdgeSettings, SearchSettings, OutputSettings):
             raise InputError(f"--treated must be from 1 to {clusters - 1:,}, not {self.treated}.")
         return self.treated
 
-    @property
-    def search(self) -> Search:
+    def search(self, spark: SparkSession) -> Search:
         return Search(
             clusters=self.clusters,
             effort=self.effort,
@@ -76,6 +82,7 @@ class DesignSettings(EdgeSettings, SearchSettings, OutputSettings):
             max_ratio=self.max_ratio,
             task_edges=self.task_edges,
             model=self.model,
+            components=components_engine(spark) if self.engine == "graphframes" else None,
         )
 
 
@@ -91,12 +98,13 @@ class _Inputs(NamedTuple):
 def design(settings: DesignSettings) -> Design:
     """Cluster the units of a log, draw an arm for each cluster, and measure the leak."""
     with workspace(settings, DESIGN, (ASSIGNMENT, LEAKS)) as work:
+        search = settings.search(work.spark)
         inputs = _read(work, settings)
         identity = settings.identity(**inputs.fingerprints)
         if work.output and (stored := work.output.finished(identity)):
             return load(work.spark, work.output.folder, stored)
 
-        measures = cluster(inputs.edges, inputs.units, settings.search, work.scratch)
+        measures = cluster(inputs.edges, inputs.units, search, work.scratch)
         clusters = measures.per_unit.select("unit", "cluster")
         summary = dict(measures.summary)
         if inputs.later is not None:
@@ -132,7 +140,7 @@ def _read_units(
     work: Workspace, settings: DesignSettings, source: Source, edges: Edges
 ) -> tuple[DataFrame, str, list[str]]:
     """The distinct units of `--units`, their fingerprint, and what to say about them."""
-    rows = read_by_unit(work, settings, source)
+    rows = read_by_unit(work.spark, source, [settings.unit, "unit"], [], settings.dialect)
     listed = work.scratch.cut(rows.groupBy("unit").count(), "listed")
     field = [Field(settings.unit, "unit", "id")]
     blank = F.sum(F.when(F.col("unit").isNull(), F.col("count")))

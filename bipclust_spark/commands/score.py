@@ -9,27 +9,23 @@ from pyspark.sql import functions as F
 
 from bipclust_spark.commands import caveats
 from bipclust_spark.commands.base import command
-from bipclust_spark.commands.inputs import read_by_unit, read_log
+from bipclust_spark.commands.inputs import read_log
 from bipclust_spark.commands.workspace import Workspace, workspace
-from bipclust_spark.errors import InputError
+from bipclust_spark.experiment.assignment import read_assignment
 from bipclust_spark.graph.leak import holdout, measure
-from bipclust_spark.io.designs import find_design
 from bipclust_spark.io.results import Summary, stamped, to_json
-from bipclust_spark.io.tables import Field
-from bipclust_spark.io.text.decoding import printable
 from bipclust_spark.progress import step
 from bipclust_spark.report.design import describe
 from bipclust_spark.report.document import Displayed, Report
-from bipclust_spark.settings import MAX_CLUSTERS, EdgeSettings, Source, option
+from bipclust_spark.settings import EdgeSettings, Source, option
 
 
 @dataclass(frozen=True)
 class ScoreSettings(EdgeSettings):
     edges: Source = option("the interaction log", metavar="PATH", kw_only=False)
     assignment: Source = option(
-        "a design's folder, or any table of units and clusters", metavar="PATH", kw_only=False
+        "a design's folder, or any table with unit and cluster", metavar="PATH", kw_only=False
     )
-    cluster: str = option("the column of clusters", default="cluster", metavar="COLUMN")
     holdout: Source | None = option(
         "a later period's log, on which to measure the leak too", default=None, metavar="PATH"
     )
@@ -67,27 +63,10 @@ def score(settings: ScoreSettings) -> Score:
 
 
 def _read_clusters(work: Workspace, settings: ScoreSettings) -> DataFrame:
-    source, _ = find_design(work.spark, settings.assignment)
-    rows = read_by_unit(work, settings, source, [Field(settings.cluster, "cluster", "id")])
-    rows = rows.dropna(how="all").groupBy("unit")
-    units = work.scratch.cut(
-        rows.agg(F.min("cluster").alias("cluster"), F.count("*").alias("rows")), "clusters"
+    assignment = read_assignment(
+        work.spark, settings.assignment, unit=settings.unit, dialect=settings.dialect, arms=False
     )
-    unit, cluster = F.col("unit"), F.col("cluster")
-    blank, twice, homeless, count, numbered = units.agg(
-        F.count_if(unit.isNull()),
-        F.min(F.when(F.col("rows") > 1, unit)),
-        F.min(F.when(cluster.isNull(), unit)),
-        F.count_distinct(cluster),
-        F.bool_and(cluster.rlike(r"^(0|[1-9]\d{0,8})$")),
-    ).collect()[0]
-    if blank:
-        raise InputError("The assignment has a row with a cluster and no unit.")
-    if twice is not None:
-        raise InputError(f"The unit {printable(twice)} is in the assignment more than once.")
-    if homeless is not None:
-        raise InputError(f"The unit {printable(homeless)} has no cluster in the assignment.")
-    if not 1 <= count <= MAX_CLUSTERS:
-        raise InputError(f"The assignment must have 1 to {MAX_CLUSTERS:,} clusters, not {count:,}.")
     # As numbers, clusters keep the order that they have in design.json.
-    return units.select(unit, cluster.cast("int") if numbered else cluster)
+    is_numbered = assignment.clusters == list(map(str, range(len(assignment.clusters))))
+    cluster = F.col("cluster").cast("int" if is_numbered else "string")
+    return assignment.frame.select("unit", cluster)

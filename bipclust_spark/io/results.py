@@ -128,6 +128,11 @@ class ResultFolder:
         """Write a table where no reader sees it until `publish`, and read it back from there."""
         place = self.private / "result" / name
         table.write.parquet(place.uri)
+        if not place.find():
+            raise InputError(
+                f"Spark wrote to {self.folder} on another machine. "
+                "Give --out a folder that both it and this process reach."
+            )
         return table.sparkSession.read.schema(table.schema).parquet(place.pattern)
 
     def publish(
