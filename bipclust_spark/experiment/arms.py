@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 CONTROL = "control"
 TREATMENT = "treatment"
+MAX_ARMS = 50
 
 
 def draw_arms(clusters: int, counts: Mapping[str, int], seed: int) -> NDArray[np.object_]:

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
 
 def bias_factor(leak: float, clusters: int) -> float:
     """2 leak K / (K - 1). Exact for clusters of equal size.
@@ -15,3 +18,44 @@ def bias_factor(leak: float, clusters: int) -> float:
 def delta_bound(leak: float, clusters: int, delta: float, bound: float) -> float:
     """The most bias if exposure within `delta` of pure has no effect, and else at most `bound`."""
     return bias_factor(leak, clusters) * bound / delta
+
+
+def sensitivity(row: Mapping[str, Any], factor: float, gamma: float | None) -> dict[str, Any]:
+    """How a difference in means (a row of results) depends on γ, given the `bias_factor`.
+
+    The total effect is the estimate + factor x γ. `gamma_at_zero` takes that to 0. `gamma_at_flip`
+    is the least γ that changes whether its interval holds 0.
+    """
+
+    def gamma_for(value: float | None) -> float | None:
+        return -value / factor + 0.0 if factor and value is not None else None
+
+    estimate, ends = row["estimate"], (row["ci_low"], row["ci_high"])
+    total = None if gamma is None or estimate is None else estimate + factor * gamma
+    return {
+        "metric": row["metric"],
+        "arm": row["arm"],
+        "gamma_at_zero": gamma_for(estimate),
+        "gamma_at_flip": None if None in ends else gamma_for(min(ends, key=abs)),
+        "total_effect_at_gamma": total,
+    }
+
+
+def biases(
+    leak: float,
+    clusters: int,
+    *,
+    gamma: float | None,
+    lipschitz: float | None,
+    delta: float | None,
+    bound: float | None,
+) -> dict[str, float | None]:
+    """The three lemmas, each for the constants that were given."""
+    factor = bias_factor(leak, clusters)
+    stepped = None if delta is None or bound is None else delta_bound(leak, clusters, delta, bound)
+    return {
+        "bias_per_gamma": factor,
+        "bias": None if gamma is None else factor * gamma,
+        "lipschitz_bound": None if lipschitz is None else factor * lipschitz,
+        "delta_bound": stepped,
+    }

@@ -10,8 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bipclust_spark.experiment.arms import CONTROL
-from bipclust_spark.experiment.regression import Estimate, Fit, fit
+from bipclust_spark.experiment.regression import Estimate, Fit, fit, residual
 from bipclust_spark.experiment.sums import DENOMINATOR, OUTCOME, ClusterSums, Floats, Term
+
+NO_RATIO = "Not available for a ratio. Analyze its two columns as metrics."
 
 
 class NotEstimable(Exception):
@@ -73,6 +75,15 @@ class Trial:
                 term[own] = (sums.constant(ratio) + residual)[own]
         return term
 
+    def null_residual(self, covariates: Sequence[str] = ()) -> Term:
+        """What the pooled metric and the covariates leave of the outcome, blind to the arms."""
+        sums = self.sums
+        outcome = sums.shifted(OUTCOME)
+        if self.is_ratio:
+            top, bottom = sums.column(OUTCOME), sums.column(DENOMINATOR)
+            outcome = top - sums.mean(top) / (sums.mean(bottom) or np.inf) * bottom
+        return residual(sums, [sums.constant(1.0), *map(sums.centred, covariates)], outcome)
+
     def require(self, arm: Any) -> None:
         """Refuse to compare an arm with control if either has no value of the metric."""
         for name in (arm, self.control):
@@ -111,10 +122,3 @@ def cuped(trial: Trial, arm: Any, covariates: Sequence[str]) -> Effect:
     if not model.determines(contrast):
         raise NotEstimable("The covariates give away the arm. Were they measured beforehand?")
     return trial.effect(model, contrast, picks[0])
-
-
-def residual(sums: ClusterSums, outcome: Term, covariates: Sequence[str]) -> Term:
-    """What the mean and the covariates leave of `outcome`, without regard to any arms."""
-    regressors = [sums.constant(1.0), *map(sums.centred, covariates)]
-    slopes = fit(sums, regressors, outcome).coefficients
-    return np.asarray(outcome - np.tensordot(slopes, regressors, axes=1))

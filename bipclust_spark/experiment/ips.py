@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from bipclust_spark.experiment.estimators import NO_RATIO, Effect, NotEstimable, Trial
 from bipclust_spark.experiment.regression import Estimate, fit
 from bipclust_spark.experiment.sums import OUTCOME, ClusterSums, Floats
 from bipclust_spark.kernels.shares import Values
@@ -30,7 +33,7 @@ def pure_hits(
     return np.asarray((in_arm[labels] & is_pure(foreign, delta)).sum(axis=1))
 
 
-def ips_weights(pure: Values, hits: Values, draws: int) -> Values:
+def ips_weights(pure: Values, hits: Values, draws: Values | int) -> Values:
     """1 / P(pure in the unit's own arm) for a pure unit (`pure` is 1), else 0.
 
     `hits` of `draws` simulated assignments had the unit pure in that arm. The real assignment
@@ -52,3 +55,15 @@ def ips(sums: ClusterSums, treated: NDArray[np.bool_], control: NDArray[np.bool_
     model = fit(means, [means.constant(first), means.constant(~first)], means.shifted(OUTCOME))
     contrast: Floats = np.array([1.0, -1.0])
     return model.estimate(contrast)
+
+
+def ips_effect(trial: Trial, arm: Any) -> Effect:
+    """`ips` for an arm of a trial whose sums have the weights."""
+    trial.require(arm)
+    if trial.is_ratio:
+        raise NotEstimable(NO_RATIO)
+    weights = trial.sums.totals(trial.sums.column(WEIGHT))
+    for name in (arm, trial.control):
+        if not weights[trial.arms == name].sum():
+            raise NotEstimable(f"No unit of the arm {name!r} is pure. Try a larger --delta.")
+    return Effect(ips(trial.sums, trial.arms == arm, trial.arms == trial.control))

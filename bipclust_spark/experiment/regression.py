@@ -106,6 +106,12 @@ def fit(sums: ClusterSums, regressors: Sequence[Term], outcome: Term) -> Fit:
     return Fit(basis, blind, loadings, scores, leverages, axes, _ROUNDING * size)
 
 
+def residual(sums: ClusterSums, regressors: Sequence[Term], outcome: Term) -> Term:
+    """What the regressors leave of the outcome."""
+    slopes = fit(sums, regressors, outcome).coefficients
+    return np.asarray(outcome - np.tensordot(slopes, np.stack(regressors), axes=1))
+
+
 def _orthonormalize(gram: Floats) -> tuple[Floats, Floats]:
     lengths = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1.0))
     values, vectors = np.linalg.eigh(gram / np.outer(lengths, lengths))

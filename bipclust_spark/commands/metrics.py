@@ -1,0 +1,84 @@
+"""What `plan` and `analyze` share: the settings of their metrics, and how they are reduced."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from bipclust_spark.errors import InputError
+from bipclust_spark.experiment.outcomes import Metric, Missing, Request
+from bipclust_spark.experiment.sums import ClusterSums
+from bipclust_spark.settings import EdgeSettings, Source, option
+
+MAX_METRICS = 100
+MAX_COVARIATES = 20
+
+
+@dataclass(frozen=True)
+class MetricSettings(EdgeSettings):
+    """Which columns of the outcomes are measured, and which predict them."""
+
+    metric: tuple[str, ...] = option(
+        "a column of the outcomes, added up by unit and averaged", default=(), metavar="COLUMN"
+    )
+    ratio: tuple[str, ...] = option(
+        "a metric that is the sum of one column over the sum of another",
+        default=(),
+        metavar="COLUMN/COLUMN",
+    )
+    covariate: tuple[str, ...] = option(
+        "a column measured before the experiment, for CUPED", default=(), metavar="COLUMN"
+    )
+    pre_period: Source | None = option(
+        "the table that holds the covariates (default: the outcomes)", default=None, metavar="PATH"
+    )
+    alpha: float = option(
+        "the level of tests and intervals", default=0.05, metavar="A", minimum=1e-6, maximum=0.5
+    )
+
+    def check(self) -> None:
+        metrics = self.metrics
+        if not metrics:
+            raise InputError("--metric or --ratio is required.")
+        if len(metrics) > MAX_METRICS or len(self.covariate) > MAX_COVARIATES:
+            raise InputError(f"The limit is {MAX_METRICS} metrics and {MAX_COVARIATES} covariates.")
+        if self.pre_period is not None and not self.covariate:
+            raise InputError("--pre-period needs a --covariate to read from it.")
+        measured = {name for metric in metrics for name in metric.columns.values()}
+        if self.pre_period is None and (both := sorted(measured & set(self.covariate))):
+            raise InputError(
+                f"{both[0]!r} is both a metric and a covariate. A covariate must be measured "
+                "before the experiment; if it is in another table, give that as --pre-period."
+            )
+
+    @property
+    def metrics(self) -> list[Metric]:
+        metrics = {name: Metric(name, name) for name in self.metric}
+        for name in self.ratio:
+            columns = [column.strip() for column in name.split("/")]
+            if len(columns) != 2 or not all(columns):
+                raise InputError(f"--ratio must be two columns with a / between, not {name!r}.")
+            metrics[name] = Metric(name, *columns)
+        return list(metrics.values())
+
+    def request(self, outcomes: Source, missing: Missing) -> Request:
+        return Request(
+            outcomes,
+            self.metrics,
+            self.covariate,
+            self.pre_period,
+            missing,
+            self.unit,
+            self.dialect,
+        )
+
+
+def digest(sums: Iterable[ClusterSums], counts: Any) -> str:
+    """A fingerprint of the outcomes. Their sums have the same bits in any order of the rows."""
+    hashed = hashlib.sha256(json.dumps(counts, sort_keys=True).encode())
+    for each in sums:
+        hashed.update(each.shifts.astype("<f8").tobytes() + each.products.astype("<f8").tobytes())
+    return hashed.hexdigest()[:16]

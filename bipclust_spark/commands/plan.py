@@ -1,0 +1,183 @@
+"""`bipclust plan`: how many clusters, and whether to cluster at all, judged from history."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from bipclust_spark.clustering.pipeline import Search, cluster
+from bipclust_spark.commands import caveats
+from bipclust_spark.commands.base import command
+from bipclust_spark.commands.inputs import read_log
+from bipclust_spark.commands.metrics import MetricSettings, digest
+from bipclust_spark.commands.workspace import Workspace, workspace
+from bipclust_spark.errors import InputError
+from bipclust_spark.experiment import planning
+from bipclust_spark.experiment.estimators import Trial
+from bipclust_spark.experiment.outcomes import Missing, Observed, observe
+from bipclust_spark.experiment.reduction import cluster_sums
+from bipclust_spark.experiment.sums import OUTCOME, ClusterSums
+from bipclust_spark.graph.edges import Edges
+from bipclust_spark.graph.leak import holdout
+from bipclust_spark.io.results import Summary, stamped
+from bipclust_spark.progress import step
+from bipclust_spark.report.document import Displayed, Report
+from bipclust_spark.report.plan import describe
+from bipclust_spark.settings import MAX_CLUSTERS, OutputSettings, SearchSettings, Source, option
+
+PLAN = "plan.json"
+
+
+@dataclass(frozen=True)
+class PlanSettings(MetricSettings, SearchSettings, OutputSettings):
+    edges: Source = option("the interaction log", metavar="PATH", kw_only=False)
+    outcomes: Source = option(
+        "past outcomes, over a period as long as the experiment", metavar="PATH", kw_only=False
+    )
+    clusters: tuple[int, ...] = option(
+        "the numbers of clusters to compare", default=(10, 20, 50), metavar="K,K,..."
+    )
+    holdout: Source | None = option(
+        "a later period's log, on which to measure the leak", default=None, metavar="PATH"
+    )
+    missing: Missing = option("what becomes of a unit with no outcome", default="zero")
+    spillover: float | None = option(
+        "how far a unit's outcome would move if all others were treated "
+        "(default: the least effect that unit-level randomization detects)",
+        default=None,
+        metavar="S",
+        minimum=-1e50,
+        maximum=1e50,
+    )
+    treated_share: float = option(
+        "the share of clusters to treat", default=0.5, metavar="P", minimum=0.001, maximum=0.999
+    )
+    power: float = option(
+        "the chance to detect the minimum detectable effect",
+        default=0.8,
+        metavar="P",
+        minimum=0.5,
+        maximum=0.999,
+    )
+
+    def check(self) -> None:
+        super().check()
+        if len(self.metrics) > 1:
+            raise InputError("A plan is for one metric. Name the one that decides the experiment.")
+        if not self.clusters or not 2 <= min(self.clusters) <= max(self.clusters) <= MAX_CLUSTERS:
+            raise InputError(f"--clusters must list numbers from 2 to {MAX_CLUSTERS:,}.")
+
+    def search(self, clusters: int) -> Search:
+        """As `design` searches, so that it finds these very clusters again."""
+        shared = ("effort", "seed", "max_ratio", "task_edges", "model")
+        return Search(clusters=clusters, **{name: getattr(self, name) for name in shared})
+
+
+@dataclass(frozen=True, repr=False)
+class Plan(Displayed):
+    """`summary` is the content of plan.json."""
+
+    summary: Summary
+
+    @property
+    def candidates(self) -> pd.DataFrame:
+        """A row for each design. Unit-level randomization has no number of clusters."""
+        table = pd.DataFrame(self.summary["candidates"]).drop(columns="rmse_by_spillover")
+        return table.astype({"clusters": "Int64"})
+
+    def report(self) -> Report:
+        return describe(self.summary)
+
+
+class _Tried(NamedTuple):
+    sums: ClusterSums
+    fitted: dict[str, Any]  # the measures on the log that was clustered
+    expected: dict[str, Any]  # and on the holdout, if there is one
+
+
+@command(PlanSettings)
+def plan(settings: PlanSettings) -> Plan:
+    """Compare numbers of clusters, and unit-level randomization, by their noise and their bias."""
+    with workspace(settings, PLAN) as work:
+        edges = read_log(work, settings, settings.edges)
+        fingerprints, warnings = {"edges": edges.fingerprint}, caveats.blank_rows(edges.left_out)
+        later = None
+        if settings.holdout is not None:
+            later = read_log(work, settings, settings.holdout, "holdout")
+            fingerprints["holdout"] = later.fingerprint
+            warnings += caveats.blank_rows(later.left_out, "holdout")
+        with step("Joining the outcomes"):
+            request = settings.request(settings.outcomes, settings.missing)
+            observed = observe(edges.units.withColumn("cluster", F.lit(0)), request, work.scratch)
+            level = _level(_sums(observed, observed.frame, 1))
+
+        # The largest first: if there are too few units for it, no search has been wasted.
+        counts = sorted(set(settings.clusters), reverse=True)
+        tried = [_try(work, settings, count, edges, later, observed) for count in counts][::-1]
+        fingerprints["outcomes"] = digest([each.sums for each in tried], observed.left_out)
+        summary = {
+            "metric": settings.metrics[0].name,
+            "mean": level,
+            "units": tried[0].fitted["units"],
+            **planning.advise(_candidates(settings, tried, observed), settings.spillover),
+            "left_out": observed.left_out,
+            "warnings": observed.warnings + warnings,
+            "settings": settings.record(),
+            "fingerprints": fingerprints,
+        }
+        made = Plan(stamped(summary))
+        if work.output is None:
+            return made
+        identity = settings.identity(**fingerprints)
+        return Plan(work.output.publish(made.summary, identity, made.report().page()))
+
+
+def _try(
+    work: Workspace,
+    settings: PlanSettings,
+    count: int,
+    edges: Edges,
+    later: Edges | None,
+    observed: Observed,
+) -> _Tried:
+    with step(f"Trying {count:,} clusters"):
+        measures = cluster(edges, None, settings.search(count), work.scratch)
+        clusters = measures.per_unit.select("unit", "cluster")
+        expected = measures.summary
+        if later is not None:
+            expected = holdout(later, clusters, settings.model, work.scratch)
+        frame = observed.frame.drop("cluster").join(clusters, "unit", "inner")
+        return _Tried(_sums(observed, frame, count), measures.summary, expected)
+
+
+def _sums(observed: Observed, frame: DataFrame, clusters: int) -> ClusterSums:
+    (metric,) = observed.metrics.values()
+    return cluster_sums(frame, range(clusters), {"": metric | observed.adjusters})[""]
+
+
+def _level(pooled: ClusterSums) -> float:
+    """The metric's value in the past, once it is known to vary."""
+    history = Trial(pooled, np.zeros(1))
+    if not history.denominators.sum():
+        raise InputError("The denominator of the ratio adds up to 0.")
+    if not pooled.variance(history.null_residual()):
+        raise InputError("The metric is the same for every unit, so it shows no noise to plan for.")
+    return float(pooled.totals(pooled.column(OUTCOME)).sum() / history.denominators.sum())
+
+
+def _candidates(
+    settings: PlanSettings, tried: list[_Tried], observed: Observed
+) -> list[dict[str, Any]]:
+    goal = planning.Goal(settings.alpha, settings.power, settings.treated_share)
+    designs = [(each, "leak") for each in tried] + [(tried[0], "leak_unit_randomized")]
+    adjusters = list(observed.adjusters)
+    return [
+        planning.candidate(each.sums, each.expected[key], goal, adjusters, by_unit=key != "leak")
+        | {"leak_in_sample": each.fitted[key]}
+        for each, key in designs
+    ]

@@ -1,0 +1,130 @@
+"""Signs that an experiment did not run as designed. Each check gives its rows and its warnings."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bipclust_spark.experiment.assignment import Assignment
+from bipclust_spark.experiment.estimators import NotEstimable, Trial, dim
+from bipclust_spark.experiment.regression import Estimate
+from bipclust_spark.experiment.sums import ONE, OUTCOME, ClusterSums
+
+# Stricter than the level of the effects: every analysis runs several of these tests.
+ALARM = 0.01
+
+
+class Check(NamedTuple):
+    rows: list[dict[str, Any]]
+    warnings: list[str]
+
+
+def provenance(assignment: Assignment, edges: str | None) -> Check:
+    """Whether the assignment, and the edges with this fingerprint, are those of the design."""
+    recorded = (assignment.design or {}).get("fingerprints", {})
+    warnings = {
+        "assignment": "The assignment is not the one that its design recorded: units, clusters "
+        "or arms have been changed since. The arms may no longer be random.",
+        "edges": "These are other edges than the design was made from. That is fine for a later "
+        "period before the experiment; edges that the treatment changed can bias the correction.",
+    }
+    rows = [
+        {"input": name, "as_designed": recorded[name] == given}
+        for name, given in {"assignment": assignment.fingerprint, "edges": edges}.items()
+        if given and recorded.get(name)
+    ]
+    return Check(rows, [warnings[str(row["input"])] for row in rows if not row["as_designed"]])
+
+
+def sample_ratio(assignment: Assignment, control: str, present: pd.DataFrame) -> Check:
+    """Units with a value of each metric against the units assigned, by arm.
+
+    Whole clusters are randomized and may lose units together, so a chi-squared test on units would
+    cry wolf. The share that is present is compared between arms like any other outcome.
+    """
+    rows, warnings = [], []
+    for metric in present.columns:
+        counts = present.loc[assignment.clusters, metric].to_numpy()
+        products = np.array([[assignment.sizes, counts], [counts, counts]], dtype=float)
+        sums = ClusterSums((ONE, OUTCOME), np.zeros(2), products.transpose(2, 0, 1))
+        trial = Trial(sums, assignment.arms, control)
+        for arm in [control, *trial.treatments]:
+            own = assignment.arms == arm
+            assigned, observed = int(assignment.sizes[own].sum()), int(counts[own].sum())
+            gap = Estimate(0.0) if arm == control else dim(trial, arm).estimate
+            row = {"metric": metric, "arm": arm, "assigned": assigned, "observed": observed}
+            rows.append(row | {"lost": assigned - observed, "p_value": gap.p_value})
+            if _alarms(gap):
+                warnings.append(
+                    f"Sample-ratio mismatch: {observed / assigned:.1%} of the units of {arm!r} "
+                    f"have a value of {metric!r}, against {observed / assigned - gap.value:.1%} "
+                    f"in {control!r}. Unless the treatment itself explains that, suspect the data."
+                )
+    return Check(rows, warnings)
+
+
+def balance(covariates: Mapping[str, Trial]) -> Check:
+    """The difference between arms in what was measured before the treatment."""
+    rows, warnings = [], []
+    for name, trial in covariates.items():
+        deviation = float(np.sqrt(trial.sums.variance(trial.outcome())))
+        for arm, gap in _differences(trial).items():
+            row = {"covariate": name, "arm": arm, "difference": gap.value}
+            standardized = gap.value / deviation if deviation else 0.0
+            rows.append(row | {"standardized": standardized, "p_value": gap.p_value})
+            if _alarms(gap):
+                warnings.append(
+                    f"The covariate {name!r} differs between {arm!r} and {trial.control!r} by "
+                    "more than chance explains. If the treatment could affect it, leave it out."
+                )
+    return Check(rows, warnings)
+
+
+def dominance(trials: Mapping[str, Trial], clusters: list[str]) -> Check:
+    """The cluster with the largest share of the variance of each difference in means."""
+    rows, warnings = [], []
+    for metric, trial in trials.items():
+        for arm, gap in _differences(trial).items():
+            if gap.variance_shares is None:
+                continue
+            cluster, share = clusters[gap.variance_shares.argmax()], gap.variance_shares.max()
+            rows.append({"metric": metric, "arm": arm, "cluster": cluster, "share": float(share)})
+            if share > _usual_share(
+                int(np.sum((trial.arms == arm) | (trial.arms == trial.control)))
+            ):
+                warnings.append(
+                    f"The cluster {cluster!r} alone makes {share:.0%} of the variance of "
+                    f"{metric!r} in {arm!r} against {trial.control!r}. Look for outliers in it, "
+                    "and prefer the randomization p-value."
+                )
+    return Check(rows, warnings)
+
+
+def _differences(trial: Trial) -> dict[str, Estimate]:
+    differences = {}
+    for arm in trial.treatments:
+        try:
+            differences[arm] = dim(trial, arm).estimate
+        except NotEstimable:  # The row of the effect says why.
+            continue
+    return differences
+
+
+def _alarms(gap: Estimate) -> bool:
+    if gap.std_error == 0:
+        return gap.value != 0
+    return gap.p_value is not None and gap.p_value < ALARM
+
+
+def _usual_share(clusters: int) -> float:
+    """What the largest of this many equal variances stays below 19 times in 20 (Cochran's C).
+
+    Among many clusters less than a quarter does no harm; among few, 60% always does.
+    """
+    return float(
+        np.clip(special.betaincinv(0.5, (clusters - 1) / 2, 1 - 0.05 / clusters), 0.25, 0.6)
+    )

@@ -1,0 +1,88 @@
+"""The doses and exposures that an assignment brings about, in time linear in the edges."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from bipclust_spark.graph.joins import look_up
+from bipclust_spark.graph.shares import Shares
+from bipclust_spark.graph.sums import exact_sum
+from bipclust_spark.io.scratch import Scratch
+from bipclust_spark.kernels.leak import edge_leak
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The graph as an assignment splits it.
+
+    `edges` are those of assigned units, with their `cluster` and `arm`. `frame` has a row for each
+    item and cluster, with its `degree` and its `own_dose` A[s,c]. A unit outside the experiment
+    keeps its share of an item's dose, but no arm sets that share.
+    """
+
+    edges: DataFrame
+    frame: DataFrame
+    largest_dose: float
+    largest_exposure: float
+
+
+def cells(shares: Shares, assignment: DataFrame, scratch: Scratch) -> Cells:
+    """Add up the doses of each item by cluster. `assignment` has `unit`, `cluster` and `arm`."""
+    assigned = shares.units.select("unit", "degree").join(assignment, "unit", "inner")
+    edges = look_up(shares.frame, assigned, ["unit"], "item").where(F.col("arm").isNotNull())
+    edges = scratch.cut(edges.drop("item_dose"), "assigned_edges")
+    own_dose = exact_sum(F.col("dose"), shares.largest_dose).alias("own_dose")
+    frame = edges.groupBy("item", "cluster", "arm").agg(F.count("*").alias("degree"), own_dose)
+    frame = scratch.cut(frame, "cells")
+    # An item's dose is at most its degree times the largest share. A loose bound costs no digit.
+    largest_dose = shares.largest_dose * (shares.items.agg(F.max("degree")).collect()[0][0])
+    return Cells(edges, frame, largest_dose, largest_dose * shares.largest_exposure)
+
+
+def exposures(graph: Cells, arms: Sequence[str]) -> DataFrame:
+    """For each assigned unit with an edge: its `degree`, its `leak`, and for the n-th arm
+
+    `set_by_n`   Σ_j C[i,j] over the units j of that arm: the part of i's exposure that it sets
+    `dosed_by_n` the part of an item's dose that it sets, added up over i's items
+    """
+    names = [f"dosed_by_{number}" for number in range(len(arms))]
+    doses = [
+        exact_sum(F.when(F.col("arm") == arm, F.col("own_dose")).otherwise(0.0), graph.largest_dose)
+        for arm in arms
+    ]
+    items = graph.frame.groupBy("item").agg(
+        *(dose.alias(name) for dose, name in zip(doses, names, strict=True))
+    )
+    table = graph.frame.drop("arm").join(items, "item", "inner")
+    rows = look_up(graph.edges, table, ["item", "cluster"], "unit")
+
+    exposure, item_dose = F.col("exposure"), F.expr(" + ".join(names))
+    parts = {"leak": edge_leak(exposure, item_dose, F.col("own_dose"))}
+    parts |= {f"set_by_{number}": exposure * F.col(name) for number, name in enumerate(names)}
+    return rows.groupBy("unit").agg(
+        F.count("*").alias("degree"),
+        *(exact_sum(part, graph.largest_exposure).alias(name) for name, part in parts.items()),
+        *(exact_sum(F.col(name), graph.largest_dose).alias(name) for name in names),
+    )
+
+
+def count_cluster_pairs(graph: Cells) -> int:
+    """The rows that `cluster_fold` joins: each edge with every cluster that uses its item."""
+    pairs = graph.frame.groupBy("item").agg((F.sum("degree") * F.count("*")).alias("pairs"))
+    return int(pairs.agg(F.sum("pairs")).collect()[0][0] or 0)
+
+
+def cluster_fold(graph: Cells) -> DataFrame:
+    """`unit`, its `cluster`, a `source` cluster, and `weight` = Σ_j C[unit, j] over that source."""
+    cell = F.struct(F.col("cluster").alias("source"), "own_dose")
+    items = graph.frame.groupBy("item").agg(
+        F.sum("degree").alias("degree"), F.collect_list(cell).alias("cells")
+    )
+    rows = look_up(graph.edges, items, ["item"], "unit")
+    rows = rows.select("unit", "cluster", "exposure", F.inline("cells"))
+    weight = exact_sum(F.col("exposure") * F.col("own_dose"), graph.largest_exposure)
+    return rows.groupBy("unit", "cluster", "source").agg(weight.alias("weight"))

@@ -1,0 +1,30 @@
+"""What the pages read alike from the settings that a result records."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from bipclust_spark.report.document import Section, Table
+from bipclust_spark.report.formats import number, percent
+
+
+def leak_is_share(summary: Mapping[str, Any]) -> bool:
+    """An unnormalized leak is in the units of the weights, and no percentage."""
+    settings = summary.get("settings", {})
+    return bool(settings.get("normalize_dose", True) and settings.get("normalize_exposure", True))
+
+
+def leak_text(summary: Mapping[str, Any], leak: float | None) -> str:
+    return percent(leak) if leak_is_share(summary) else number(leak)
+
+
+def settings_section(summary: Mapping[str, Any]) -> list[Section]:
+    """The settings that have a value, if there are any."""
+    rows = [
+        [name, ", ".join(map(str, value)) if isinstance(value, list) else str(value)]
+        for name, value in summary.get("settings", {}).items()
+        if value not in (None, [])
+    ]
+    table = Table(["Setting", "Value"], rows, labels=2)
+    return [Section("Settings", blocks=[table], brief=False)] if rows else []
