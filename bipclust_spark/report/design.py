@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bipclust_spark.report.document import Figure, Plot, Report, Section, Table
-from bipclust_spark.report.formats import count, number, percent
+from bipclust_spark.report.formats import count
 from bipclust_spark.report.plots import ACCENT, BASELINE, INK, percent_axis
+from bipclust_spark.report.record import leak_is_share, leak_text, settings_section
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,34 +28,33 @@ _DESIGNS = {
 
 def describe(summary: Summary, title: str = "Experiment design") -> Report:
     """The report for the content of `design.json`, or for the measures of any clustering."""
+    sections = [_clusters(summary), *_left_out(summary), *settings_section(summary)]
+    if _is_measured(summary):
+        sections.insert(0, _interference(summary))
     return Report(
-        title=title,
-        finding=_finding(summary),
-        warnings=summary.get("warnings", ()),
-        figures=_figures(summary),
-        sections=[_interference(summary), _clusters(summary), *_record(summary)],
+        title, _finding(summary), summary.get("warnings", ()), _figures(summary), sections
     )
 
 
-def _is_share(summary: Summary) -> bool:
-    """An unnormalized leak is in the units of the weights, and no percentage."""
-    settings = summary.get("settings", {})
-    return bool(settings.get("normalize_dose", True) and settings.get("normalize_exposure", True))
-
-
-def _leak(summary: Summary, value: float | None) -> str:
-    return percent(value) if _is_share(summary) else number(value)
+def _is_measured(summary: Summary) -> bool:
+    """Clusters that were made elsewhere and given arms here come without their log."""
+    return summary.get("leak") is not None
 
 
 def _finding(summary: Summary) -> str:
-    leak, baseline = (_leak(summary, summary[key]) for key in ("leak", "leak_unit_randomized"))
-    left = f"{leak} of the interference in place" if _is_share(summary) else f"a leak of {leak}"
+    if not _is_measured(summary):
+        return (
+            f"These {count(summary['clusters'])} clusters have their arms. "
+            "`bipclust score` measures how much interference they leave."
+        )
+    leak, baseline = (leak_text(summary, summary[key]) for key in ("leak", "leak_unit_randomized"))
+    left = f"{leak} of the interference in place" if leak_is_share(summary) else f"a leak of {leak}"
     finding = (
         f"These {count(summary['clusters'])} clusters leave {left}, "
         f"against {baseline} if units were randomized one by one."
     )
     if later := _holdout(summary):
-        finding += f" On held-out data they leave {_leak(summary, later['leak'])}."
+        finding += f" On held-out data they leave {leak_text(summary, later['leak'])}."
     return finding
 
 
@@ -64,11 +64,14 @@ def _holdout(summary: Summary) -> Summary | None:
 
 
 def _figures(summary: Summary) -> list[Figure]:
-    figures = [Figure("Leak", _leak(summary, summary["leak"]), "lower is better")]
+    figures, graph = [], ""
+    if _is_measured(summary):
+        figures.append(Figure("Leak", leak_text(summary, summary["leak"]), "lower is better"))
+        graph = f"{count(summary.get('items'))} items, {count(summary.get('edges'))} edges"
     if later := _holdout(summary):
-        figures.append(Figure("Held-out leak", _leak(summary, later["leak"]), "the one to expect"))
+        leak = leak_text(summary, later["leak"])
+        figures.append(Figure("Held-out leak", leak, "the one to expect"))
     sizes = " to ".join(map(count, sorted({summary["smallest"], summary["largest"]})))
-    graph = f"{count(summary.get('items'))} items, {count(summary.get('edges'))} edges"
     return [
         *figures,
         Figure("Clusters", count(summary["clusters"]), f"of {sizes} units"),
@@ -88,30 +91,22 @@ def _interference(summary: Summary) -> Section:
     else:
         note += "Data that was clustered flatters the clusters: --holdout measures a later period."
     rows = [
-        [name, *(_leak(summary, period.get(key)) for period in periods.values())]
+        [name, *(leak_text(summary, period.get(key)) for period in periods.values())]
         for key, name in _DESIGNS.items()
     ]
     plots = [
-        Plot(
-            f"Leak on the {name.lower()}",
-            partial(_draw_leaks, summary, period),
-            1.4,
-            bool(later),
-        )
+        Plot(f"Leak on the {name.lower()}", partial(_draw_leaks, summary, period), 1.4, bool(later))
         for name, period in periods.items()
     ]
     return Section("Interference left", note, [*plots, Table(["Design", *periods], rows)])
 
 
 def _clusters(summary: Summary) -> Section:
-    note = (
-        "Clusters of like size keep the arms comparable. A unit with a high leak shares its items "
-        "mostly with other clusters."
-    )
-    plots = [
-        Plot("Cluster sizes", partial(_draw_sizes, summary["sizes"]), 2.5, half=True),
-        Plot("Leak per unit", partial(_draw_unit_leaks, summary), 2.5, half=True),
-    ]
+    note = "Clusters of like size keep the arms comparable."
+    plots = [Plot("Cluster sizes", partial(_draw_sizes, summary["sizes"]), 2.5, half=True)]
+    if _is_measured(summary):
+        note += " A unit with a high leak shares its items mostly with other clusters."
+        plots.append(Plot("Leak per unit", partial(_draw_unit_leaks, summary), 2.5, half=True))
     arms = [
         [name, count(arm["clusters"]), count(arm["units"])]
         for name, arm in summary.get("arms", {}).items()
@@ -120,24 +115,18 @@ def _clusters(summary: Summary) -> Section:
     return Section("Clusters", note, [*plots, *tables])
 
 
-def _record(summary: Summary) -> list[Section]:
-    sections = []
-    left_out = summary.get("left_out", {})
-    if rows := [[reason.replace("_", " "), count(n)] for reason, n in left_out.items() if n]:
-        sections.append(Section("Left out", blocks=[Table(["Reason", "Count"], rows)]))
-    settings = summary.get("settings", {})
-    if rows := [[name, str(value)] for name, value in settings.items() if value is not None]:
-        table = Table(["Setting", "Value"], rows, labels=2)
-        sections.append(Section("Settings", blocks=[table], brief=False))
-    return sections
+def _left_out(summary: Summary) -> list[Section]:
+    counts = summary.get("left_out", {})
+    rows = [[reason.replace("_", " "), count(n)] for reason, n in counts.items() if n]
+    return [Section("Left out", blocks=[Table(["Reason", "Count"], rows)])] if rows else []
 
 
 def _draw_leaks(summary: Summary, period: Summary, axes: Axes) -> None:
     leaks = [period.get(key) for key in _DESIGNS]
     lengths = [leak or 0.0 for leak in leaks]
     bars = axes.barh(list(_DESIGNS.values()), lengths, 0.66, color=[ACCENT, BASELINE, BASELINE])
-    axes.bar_label(bars, [_leak(summary, leak) for leak in leaks], padding=4)
-    axes.set(xticks=[], xlim=(0, 1.2 * (1 if _is_share(summary) else max(lengths) or 1)))
+    axes.bar_label(bars, [leak_text(summary, leak) for leak in leaks], padding=4)
+    axes.set(xticks=[], xlim=(0, 1.2 * (1 if leak_is_share(summary) else max(lengths) or 1)))
     axes.invert_yaxis()
     axes.spines["bottom"].set_visible(False)
     axes.tick_params(length=0, labelcolor=INK)
@@ -147,11 +136,7 @@ def _draw_sizes(sizes: Sequence[int], axes: Axes) -> None:
     ranked = sorted(sizes, reverse=True)
     # Evenly spaced ranks, both ends among them, show the shape of 10,000 clusters as well as all.
     ranks = np.linspace(1, len(ranked), min(len(ranked), _MOST_BARS))
-    axes.bar(
-        ranks,
-        [ranked[round(rank) - 1] for rank in ranks],
-        0.8 * len(ranked) / len(ranks),
-    )
+    axes.bar(ranks, [ranked[round(rank) - 1] for rank in ranks], 0.8 * len(ranked) / len(ranks))
     axes.set(xlabel="Clusters, largest first", ylabel="Units")
     axes.margins(x=0.02)
     axes.locator_params(integer=True, nbins=5)
@@ -166,5 +151,5 @@ def _draw_unit_leaks(summary: Summary, axes: Axes) -> None:
     axes.set(xlabel="Leak (dashed: the mean)", ylabel="Units")
     axes.locator_params(axis="y", integer=True, nbins=5)
     axes.grid(axis="y")
-    if _is_share(summary):
+    if leak_is_share(summary):
         percent_axis(axes.xaxis)

@@ -29,6 +29,14 @@ def test_an_unnormalized_leak_is_no_percentage(design_summary):
     assert "%" not in text
 
 
+def test_clusters_that_came_without_their_log_claim_no_leak(design_summary):
+    kept = ("units", "clusters", "sizes", "smallest", "largest", "arms")
+    report = describe({key: design_summary[key] for key in kept} | {"leak": None})
+    assert "bipclust score" in report.finding
+    assert "n/a" not in report.text()
+    assert report.page().count("<svg") == 1
+
+
 def test_the_page_stays_small_for_ten_thousand_clusters(design_summary):
     design_summary |= {"clusters": 10_000, "sizes": list(range(100_000, 110_000))}
     assert len(describe(design_summary).page()) < 100_000

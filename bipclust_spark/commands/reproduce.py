@@ -1,0 +1,78 @@
+"""`bipclust reproduce`: the paper's simulation studies, on our own clustering and estimators."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+from bipclust_spark.commands.base import command
+from bipclust_spark.commands.workspace import result_folder
+from bipclust_spark.errors import InputError
+from bipclust_spark.io.results import Summary, stamped
+from bipclust_spark.report.document import Displayed, Report
+from bipclust_spark.report.reproduction import describe
+from bipclust_spark.settings import MAX_SEED, OutputSettings, option
+from bipclust_spark.study.counterexamples import counterexamples
+from bipclust_spark.study.overview import overview
+from bipclust_spark.study.tables import QUICK, STUDIES, Size, Studies
+
+_QUICK_WARNING = (
+    "--quick runs small graphs and few draws. Its figures cannot be compared with the paper's."
+)
+
+
+@dataclass(frozen=True)
+class ReproduceSettings(OutputSettings):
+    study: tuple[str, ...] = option(
+        f"one of {', '.join(STUDIES)}; repeat it for several (default: all)",
+        default=(),
+        metavar="NAME",
+    )
+    quick: bool = option("run at a small size, only to see that it works", default=False)
+    seed: int = option(
+        "seed of the graphs, outcomes and arms", default=0, metavar="N", minimum=0, maximum=MAX_SEED
+    )
+    effort: Literal["fast", "default", "best"] = option(
+        "how long each design searches", default="default"
+    )
+
+    def check(self) -> None:
+        for name in self.study:
+            if name not in STUDIES:
+                raise InputError(f"--study must be one of {', '.join(STUDIES)}, not {name[:80]!r}.")
+
+
+@dataclass(frozen=True, repr=False)
+class Reproduction(Displayed):
+    """`summary` is the content of `tables.json`."""
+
+    summary: Summary
+
+    def report(self) -> Report:
+        return describe(self.summary)
+
+
+@command(ReproduceSettings)
+def reproduce(settings: ReproduceSettings) -> Reproduction:
+    """Run the paper's studies, and set its figures beside ours. This needs no JVM."""
+    with result_folder(settings, "tables.json") as output:
+        if output and (stored := output.finished(settings.identity())):
+            return Reproduction(stored)
+        made = Reproduction(_run(settings))
+        if output is None:
+            return made
+        return Reproduction(output.publish(made.summary, settings.identity(), made.report().page()))
+
+
+def _run(settings: ReproduceSettings) -> Summary:
+    studies = Studies(QUICK if settings.quick else Size(), settings.effort, settings.seed)
+    chosen = [name for name in STUDIES if name in settings.study or not settings.study]
+    return stamped(
+        {
+            "settings": settings.record(),
+            "warnings": [_QUICK_WARNING] if settings.quick else [],
+            "rows": [row for name in chosen for row in studies.rows(name)],
+            "overview": overview(),
+            "counterexamples": counterexamples(),
+        }
+    )

@@ -1,0 +1,216 @@
+"""The report of `reproduce`: each of the paper's tables, with its figure beside ours."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bipclust_spark.report import small_graphs
+from bipclust_spark.report.document import Plot, Report, Section, Table
+from bipclust_spark.report.formats import percent
+from bipclust_spark.report.plots import INK, SERIES
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Row = Mapping[str, Any]
+
+_DESIGNS = {
+    "leak": "Leak (ours)",
+    "dose-variance": "Dose variance",
+    "direct": "Direct",
+    "exposure-design": "EXPOSURE-DESIGN",
+    "unit": "Unit-level",
+    "true": "True clusters",
+}
+_COLOURS = dict(zip(_DESIGNS, SERIES, strict=True))
+_MEASURES = {"bias": "Bias", "sd": "Standard deviation", "rmse": "RMSE"}
+_RATIO, _RELATIVE = "as a ratio to the unit-level bias", "relative to the true effect"
+
+
+def describe(summary: Mapping[str, Any]) -> Report:
+    """The report for the content of `tables.json`."""
+    studies: dict[str, list[Row]] = {}
+    for row in summary["rows"]:
+        studies.setdefault(row["study"], []).append(row)
+    guide = Section(
+        "How to read the tables",
+        "A cell has our figure, ± half of its 95% bootstrap interval, and the paper's in brackets. "
+        "With linear outcomes the true effect is zero on average, so figures relative to it depend "
+        "on the luck of one draw. Those studies show ratios to the bias of unit-level "
+        "randomization, and the paper's figures are divided likewise.",
+    )
+    sections = [section for study, rows in studies.items() for section in _SECTIONS[study](rows)]
+    return Report(
+        title="Reproduction of Cluster Randomized Designs for One-Sided Bipartite Experiments",
+        finding=_finding(summary["rows"]),
+        warnings=summary["warnings"],
+        sections=[
+            small_graphs.overview(summary["overview"]),
+            guide,
+            *sections,
+            *map(small_graphs.counterexample, summary["counterexamples"]),
+        ],
+    )
+
+
+def _finding(rows: Sequence[Row]) -> str:
+    ours = [row for row in rows if row["design"] == "leak" and row["study"] == "power-law"]
+    if not ours:
+        return "Our figures stand beside the paper's, for the studies that were asked for."
+    found = " and ".join(percent(row["bias_ratio"], 0) for row in ours)
+    printed = " and ".join(percent(row["paper"]["bias_ratio"], 0) for row in ours)
+    return (
+        f"On power-law graphs with strong and weak structure, our design leaves {found} of the "
+        f"bias of unit-level randomization, where the paper's left {printed}."
+    )
+
+
+def _block_model(rows: Sequence[Row]) -> list[Section]:
+    note = (
+        "1,000 units and 2,000 items in 20 classes, with linear outcomes. An edge has probability "
+        "0.5 within a class and p across classes."
+    )
+    return _study("Block model", note, rows, "p = {:g}".format, "_ratio")
+
+
+def _pure_exposure(rows: Sequence[Row]) -> list[Section]:
+    note = "The block model at p = 0.005. An outcome is noise unless exposure is within Δ of pure."
+    return _study("Pure exposure", note, rows, "Δ = {:g}".format, "")
+
+
+def _power_law(rows: Sequence[Row]) -> list[Section]:
+    note = (
+        f"100 units in 10 classes, with linear outcomes. Ours is the mean of {rows[0]['graphs']} "
+        "graphs. The paper prints only the bias."
+    )
+    return _study("Power law", note, rows, lambda p: "Strong" if p > 1 else "Weak", "_ratio")
+
+
+def _study(
+    heading: str, note: str, rows: Sequence[Row], name: Callable[[float], str], suffix: str
+) -> list[Section]:
+    """The bias, drawn and tabled; then, for the page alone, the other measures."""
+    bias, *others = _tables(rows, name, suffix)
+    plot = Plot(f"{bias.caption} (diamonds: the paper)", partial(_draw_bias, rows, name, suffix))
+    return [
+        Section(heading, note, [plot, bias]),
+        Section(f"{heading}: spread and total error", blocks=others, brief=False),
+    ]
+
+
+def _marketplace(rows: Sequence[Row]) -> list[Section]:
+    note = (
+        "500 customers apply to 1,000 listings, and treatment multiplies their applications by α. "
+        "The graph is that of twelve control rounds. The paper's source lacks its curves. Its text "
+        "says that all clusterings had a like variance, that the leak and dose-variance designs "
+        "came closest to the true clusters and beat unit-level randomization, and that direct "
+        "clustering had 4 to 8 times the error of the next worst."
+    )
+    bias, *others = _tables(rows, "α = {:g}".format, "")
+    plots = [
+        Plot(table.caption, partial(_draw_curves, rows, measure), 2.6)
+        for measure, table in zip(_MEASURES, [bias, *others], strict=True)
+    ]
+    return [
+        Section("Vacation rentals", note, [*plots, bias]),
+        Section("Vacation rentals: spread and total error", blocks=others, brief=False),
+    ]
+
+
+def _ips(rows: Sequence[Row]) -> list[Section]:
+    note = (
+        "Both use the true clusters. The paper takes the spread of IPS from a formula with no "
+        "covariance terms, though units of a cluster are pure together; the simulated spread is "
+        "beside it. Where the least propensity is tiny, the simulation seldom or never meets a "
+        "pure unit, and shows as bias what is in truth a rare, huge error."
+    )
+    pure = [row for row in rows if row["outcomes"] == "pure-exposure"]
+    linear = [row for row in rows if row["outcomes"] == "linear"]
+    tables = [
+        _ips_table(f"Pure-exposure outcomes, {_RELATIVE}", pure, "Δ", ""),
+        _ips_table(f"Linear outcomes, {_RATIO}", linear, "p", "_ratio"),
+    ]
+    return [Section("The difference in means (DIM) against IPS", note, tables)]
+
+
+_SECTIONS = {
+    "block-model": _block_model,
+    "pure-exposure": _pure_exposure,
+    "power-law": _power_law,
+    "marketplace": _marketplace,
+    "ips": _ips,
+}
+
+
+def _tables(rows: Sequence[Row], name: Callable[[float], str], suffix: str) -> list[Table]:
+    designs = _by_design(rows)
+    columns = ["Design", *(name(row["setting"]) for row in designs["leak"])]
+    return [
+        Table(
+            columns,
+            [[_DESIGNS[d], *(_cell(row, key + suffix) for row in designs[d])] for d in designs],
+            caption=f"{measure}, {_RATIO if suffix else _RELATIVE}",
+        )
+        for key, measure in _MEASURES.items()
+    ]
+
+
+def _ips_table(caption: str, rows: Sequence[Row], letter: str, suffix: str) -> Table:
+    cells = [
+        [
+            f"{letter} = {row['setting']:g}, "
+            + (f"IPS at {row['delta']:g}" if "delta" in row else "DIM"),
+            *(_cell(row, key + suffix) for key in ("bias", "sd", "rmse", "formula_sd")),
+            f"{row['least_propensity']:.1g}" if "delta" in row else "",
+        ]
+        for row in rows
+    ]
+    columns = ["Estimator", "Bias", "Simulated SD", "RMSE", "Formula's SD", "Least propensity"]
+    return Table(columns, cells, caption=caption)
+
+
+def _cell(row: Row, key: str) -> str:
+    if key not in row:
+        return ""
+    cell = f"{row[key]:.3f}"
+    if interval := row.get(f"{key}_ci"):
+        cell += f" ±{(interval[1] - interval[0]) / 2:.3f}"
+    return f"{cell} [{row['paper'][key]:.3f}]" if key in row["paper"] else cell
+
+
+def _by_design(rows: Sequence[Row]) -> dict[str, list[Row]]:
+    found = {design: [row for row in rows if row["design"] == design] for design in _DESIGNS}
+    return {design: own for design, own in found.items() if own}
+
+
+def _draw_bias(rows: Sequence[Row], name: Callable[[float], str], suffix: str, axes: Axes) -> None:
+    designs, key = _by_design(rows), f"bias{suffix}"
+    width = 0.84 / len(designs)
+    for place, (design, own) in enumerate(designs.items()):
+        x = np.arange(len(own)) + (place - (len(designs) - 1) / 2) * width
+        heights = [row[key] for row in own]
+        axes.bar(x, heights, 0.9 * width, color=_COLOURS[design], label=_DESIGNS[design])
+        axes.vlines(x, *np.transpose([row[f"{key}_ci"] for row in own]), color=INK, linewidth=1)
+        axes.plot(x, [row["paper"][key] for row in own], "D", ms=5, mfc="white", mec=INK)
+    axes.set_xticks(range(len(designs["leak"])), [name(row["setting"]) for row in designs["leak"]])
+    _finish(axes)
+
+
+def _draw_curves(rows: Sequence[Row], measure: str, axes: Axes) -> None:
+    for design, own in _by_design(rows).items():
+        boosts, colour = [row["setting"] for row in own], _COLOURS[design]
+        values = [row[measure] for row in own]
+        axes.plot(boosts, values, "o-", ms=4, color=colour, label=_DESIGNS[design])
+        low, high = np.transpose([row[f"{measure}_ci"] for row in own])
+        axes.fill_between(boosts, low, high, color=colour, alpha=0.1, linewidth=0)
+    axes.set(xlabel="α", ylim=(0, None))
+    _finish(axes)
+
+
+def _finish(axes: Axes) -> None:
+    axes.grid(axis="y")
+    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))

@@ -1,0 +1,67 @@
+"""Two small graphs on which a rival objective goes wrong, built after the paper's appendix."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from bipclust_spark.kernels.leak import unit_leaks
+from bipclust_spark.kernels.shares import shares
+
+
+class Counterexample(NamedTuple):
+    """`best` has the least leak. `misled` is optimal for the rival, and leaks more."""
+
+    weights: np.ndarray
+    best: np.ndarray
+    misled: np.ndarray
+
+
+COUNTEREXAMPLES = {
+    # Each item goes with its two heavy users, which fills their cluster. The light users' edges
+    # are cut wherever they go, so the cut gives no reason to keep those of one item together.
+    "direct": Counterexample(
+        weights=np.array([[2, 0], [2, 0], [1, 0], [1, 0], [0, 1], [0, 1], [0, 2], [0, 2]]),
+        best=np.array([0, 0, 1, 1, 2, 2, 3, 3]),
+        misled=np.array([0, 0, 1, 2, 1, 2, 3, 3]),
+    ),
+    # Two heavy users set nearly all of three doses. Joining them makes the middle dose pure, at
+    # the price of parting five light users from the heavy user who sets their exposure.
+    "dose-variance": Counterexample(
+        weights=np.array([*[[1, 0, 0]] * 4, [36, 36, 0], [0, 36, 36], *[[0, 0, 1]] * 4]),
+        best=np.array([0, 0, 0, 0, 0, 1, 1, 1, 1, 1]),
+        misled=np.array([1, 0, 0, 0, 0, 0, 1, 1, 1, 1]),
+    ),
+}
+
+
+def rival_cost(rival: str, weights: np.ndarray, labels: np.ndarray) -> float:
+    """What the rival minimizes: the weight cut, or the dose overlap between clusters."""
+    if rival == "direct":
+        by_cluster = np.eye(labels.max() + 1)[labels].T @ weights
+        return float(weights.sum() - by_cluster.max(axis=0).sum())
+    dose, _ = shares(sp.csr_array(weights))
+    return float(unit_leaks(dose, dose, labels).sum())
+
+
+def counterexamples() -> list[dict[str, Any]]:
+    """Both graphs, each with its two clusterings and their scores, ready for JSON."""
+    return [
+        {
+            "design": rival,
+            "weights": weights.tolist(),
+            "best": _scores(rival, weights, best),
+            "misled": _scores(rival, weights, misled),
+        }
+        for rival, (weights, best, misled) in COUNTEREXAMPLES.items()
+    ]
+
+
+def _scores(rival: str, weights: np.ndarray, labels: np.ndarray) -> dict[str, Any]:
+    return {
+        "labels": labels.tolist(),
+        "leak": float(unit_leaks(*shares(sp.csr_array(weights)), labels).mean()),
+        "rival_cost": rival_cost(rival, weights, labels),
+    }

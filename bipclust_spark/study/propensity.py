@@ -1,0 +1,70 @@
+"""The paper's comparison with inverse propensity scoring, under a fair coin for each cluster."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bipclust_spark.experiment.ips import WEIGHT, ips, ips_weights, is_pure
+from bipclust_spark.experiment.sums import OUTCOME, ClusterSums
+from bipclust_spark.study.outcomes import Outcomes
+from bipclust_spark.study.simulation import Simulation
+
+
+class Spread(NamedTuple):
+    """The simulated estimates, beside the standard deviation that the paper's formula gives."""
+
+    estimates: np.ndarray
+    formula_sd: float
+    least_propensity: float
+
+
+def ips_spread(
+    simulation: Simulation, labels: np.ndarray, outcomes: Outcomes, delta: float, draws: int
+) -> Spread:
+    """Simulate the IPS estimate, for about twenty clusters at most."""
+    clusters = int(labels.max()) + 1
+    fold = simulation.exposure(np.eye(clusters)[labels])  # what each cluster sets of each exposure
+    hits = pure_assignments(fold, labels, delta)
+    rng = np.random.default_rng([simulation.seed, 2])
+    estimates: list[float] = []
+    while len(estimates) < draws:
+        treated = rng.random(clusters) < 0.5
+        if treated.all() or not treated.any():
+            continue  # One arm alone is no experiment.
+        arms = np.where(treated, 1.0, -1.0)
+        z, e = arms[labels], fold @ arms
+        # The product counts the assignment at hand on top of the others that it is given.
+        weights = ips_weights(is_pure(abs(e - z) / 2, delta), hits - 1, 2**clusters - 1)
+        sums = ClusterSums.of_units(labels, {OUTCOME: outcomes(z, e, rng), WEIGHT: weights})
+        estimates.append(ips(sums, treated, ~treated).value)
+    propensity = hits / 2**clusters
+    formula_sd = _formula_sd(outcomes, propensity, rng)
+    return Spread(np.array(estimates), formula_sd, float(propensity.min()))
+
+
+def pure_assignments(fold: np.ndarray, labels: np.ndarray, delta: float) -> np.ndarray:
+    """In how many of the 2^K assignments each unit is treated and pure; as many have it control.
+
+    The paper samples assignments, but propensities near 2^-20 slip through any sample. A unit is
+    pure if the clusters in the other arm set less than Δ/2 of its exposure, so count such subsets:
+    list those of each half of the clusters, and match the two lists.
+    """
+    hits = np.empty(len(labels), dtype=np.int64)
+    for unit, own in enumerate(labels):
+        first, second = map(_subset_sums, np.array_split(np.delete(fold[unit], own), 2))
+        hits[unit] = np.searchsorted(np.sort(first), delta / 2 - second).sum()
+    return hits
+
+
+def _subset_sums(values: np.ndarray) -> np.ndarray:
+    members = np.arange(2 ** len(values))[:, None] >> np.arange(len(values)) & 1
+    return np.asarray(members @ values)
+
+
+def _formula_sd(outcomes: Outcomes, propensity: np.ndarray, rng: np.random.Generator) -> float:
+    """√(Σ_i Y_i(1)² / P_i + Y_i(-1)² / P_i) / N, which treats the units as independent."""
+    z = np.ones(len(propensity))
+    squares = outcomes(z, z, rng) ** 2 + outcomes(-z, -z, rng) ** 2
+    return float(np.sqrt(np.sum(squares / propensity)) / len(z))

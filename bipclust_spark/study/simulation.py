@@ -1,0 +1,84 @@
+"""Run one design's experiment many times on a graph, and record how far its estimates miss."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from bipclust_spark.experiment.estimators import Trial, dim
+from bipclust_spark.experiment.sums import OUTCOME, ClusterSums
+from bipclust_spark.kernels import exposure_design
+from bipclust_spark.kernels.leak import unit_leaks
+from bipclust_spark.kernels.partition import partition
+from bipclust_spark.kernels.rivals import RIVALS
+from bipclust_spark.kernels.shares import shares
+from bipclust_spark.study.outcomes import Outcomes
+
+DESIGNS = ("leak", *RIVALS)
+MAX_RATIO = 1.1  # the paper's limit on imbalance
+
+
+class Run(NamedTuple):
+    """One clustering's record: the estimate less the true `effect`, in each draw."""
+
+    errors: np.ndarray
+    effect: float
+    clusters: int
+    leak: float
+
+
+def clusterings(
+    weights: sp.csr_array, design: str, clusters: int, effort: str, seed: int
+) -> list[np.ndarray]:
+    """What a design proposes: one clustering, or for EXPOSURE-DESIGN one for each tuning."""
+    if design == "leak":
+        return [partition(weights, clusters, effort, seed, max_ratio=MAX_RATIO)]
+    if design == "exposure-design":
+        return exposure_design.candidates(weights, effort=effort, seed=seed)
+    return [RIVALS[design](weights, clusters, effort=effort, seed=seed, max_ratio=MAX_RATIO)]
+
+
+class Simulation:
+    """A graph on which experiments are drawn `draws` times, with half of the clusters treated."""
+
+    def __init__(self, weights: sp.csr_array, draws: int, seed: int) -> None:
+        self.draws, self.seed = draws, seed
+        self._dose, self._exposure = shares(weights)
+        self._dose_by_item = self._dose.T
+        self._alone = np.diff(weights.indptr) == 0
+
+    def exposure(self, z: np.ndarray) -> np.ndarray:
+        """e = C z, for one z or a column each. A unit with no edge sees only its own arm."""
+        e = self._exposure @ (self._dose_by_item @ z)
+        e[self._alone] = z[self._alone]
+        return np.asarray(e)
+
+    def effect(self, outcomes: Outcomes) -> float:
+        """The mean outcome with all units treated less that with none, over the draws' noise."""
+        means = []
+        for arm in (1.0, -1.0):
+            rng = np.random.default_rng(self.seed)  # The same noise in both worlds cancels.
+            z = np.full(len(self._alone), arm)
+            means.append(np.mean([np.mean(outcomes(z, z, rng)) for _ in range(self.draws)]))
+        return float(means[0] - means[1])
+
+    def best_run(self, proposed: Iterable[np.ndarray], outcomes: Outcomes, effect: float) -> Run:
+        """The run of least mean squared error, which is how the paper tunes a design."""
+        runs = [self.run(labels, outcomes, effect) for labels in proposed]
+        return min(runs, key=lambda run: float(np.mean(run.errors**2)))
+
+    def run(self, labels: np.ndarray, outcomes: Outcomes, effect: float) -> Run:
+        """Estimate the effect by the difference in means, in every draw."""
+        rng = np.random.default_rng([self.seed, 1])
+        clusters = int(labels.max()) + 1
+        estimates = np.empty(self.draws)
+        for draw in range(self.draws):
+            treated = rng.permutation(clusters) < clusters // 2
+            z = np.where(treated[labels], 1.0, -1.0)
+            sums = ClusterSums.of_units(labels, {OUTCOME: outcomes(z, self.exposure(z), rng)})
+            estimates[draw] = dim(Trial(sums, treated, control=False), True).estimate.value
+        leak = unit_leaks(self._dose, self._exposure, labels).mean()
+        return Run(estimates - effect, effect, clusters, float(leak))

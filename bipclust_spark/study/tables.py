@@ -1,0 +1,194 @@
+"""The paper's five studies, each as rows of `tables.json`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bipclust_spark.progress import log, step
+from bipclust_spark.study import graphs, outcomes, published
+from bipclust_spark.study.accuracy import accuracy
+from bipclust_spark.study.propensity import ips_spread
+from bipclust_spark.study.rentals import Rentals
+from bipclust_spark.study.simulation import DESIGNS, Run, Simulation, clusterings
+
+Row = dict[str, Any]
+
+_BOOSTS = (1.5, 2.0, 3.0, 4.0, 5.0)  # The paper's source lacks the figure that has its own.
+_PURE_EXPOSURE_P = 0.005
+
+
+class Size(NamedTuple):
+    """How large the studies are. The defaults are the paper's, where it has one."""
+
+    block_units: int = 1000
+    power_law_graphs: int = 50
+    draws: int = 100
+    marketplace_draws: int = 500
+    ips_draws: int = 1000
+
+
+QUICK = Size(block_units=100, power_law_graphs=2, draws=10, marketplace_draws=10, ips_draws=10)
+
+
+class Bench:
+    """A graph with what each design makes of it. Designs are searched once, and only if needed."""
+
+    def __init__(self, graph: graphs.Planted, draws: int, effort: str, seed: int) -> None:
+        self.graph, self._effort = graph, effort
+        self.simulation = Simulation(graph.weights, draws, seed)
+        self._proposed = {"true": [graph.classes]}
+
+    def run(self, design: str, model: outcomes.Outcomes, effect: float | None = None) -> Run:
+        """Try a design, with as many clusters as the graph has classes."""
+        if design not in self._proposed:
+            weights, clusters = self.graph.weights, int(self.graph.classes.max()) + 1
+            self._proposed[design] = clusterings(
+                weights, design, clusters, self._effort, self.simulation.seed
+            )
+        effect = self.simulation.effect(model) if effect is None else effect
+        return self.simulation.best_run(self._proposed[design], model, effect)
+
+
+class Studies:
+    """The studies for one seed. They share graphs and coefficients where the paper's do."""
+
+    def __init__(self, size: Size, effort: str, seed: int) -> None:
+        self._size, self._effort, self._seed = size, effort, seed
+        self._blocks: dict[float, Bench] = {}
+
+    def rows(self, study: str) -> list[Row]:
+        """Run the study of this name."""
+        with step(f"Running the {study} study"):
+            return [{"study": study, **row} for row in STUDIES[study](self)]
+
+    def block_model(self) -> Iterator[Row]:
+        """Linear outcomes, as the classes of the block model fade."""
+        for p in published.SETTINGS["block-model"]:
+            log.info("Block model with p = %g", p)
+            bench = self._block(p)
+            yield from _rows("block-model", p, _try(bench, self._linear(bench)))
+
+    def pure_exposure(self) -> Iterator[Row]:
+        """Outcomes that tell nothing unless the exposure is within Δ of pure."""
+        for delta in published.SETTINGS["pure-exposure"]:
+            runs = _try(self._block(_PURE_EXPOSURE_P), outcomes.pure_exposure(delta))
+            yield from _rows("pure-exposure", delta, runs)
+
+    def power_law(self) -> Iterator[Row]:
+        """Linear outcomes on small graphs with heavy tails, which vary too much to use just one."""
+        designs = [design for design in (*DESIGNS, "true") if design != "exposure-design"]
+        for affinity in published.SETTINGS["power-law"]:
+            runs: dict[str, list[Run]] = {design: [] for design in designs}
+            for index in range(self._size.power_law_graphs):
+                rng = self._rng("power-law", index)
+                bench = self._bench(graphs.power_law(affinity, rng), self._size.draws, rng)
+                model = outcomes.linear(len(bench.graph.classes), rng)
+                for design in designs:
+                    runs[design].append(bench.run(design, model))
+            yield from _rows("power-law", affinity, runs)
+
+    def marketplace(self) -> Iterator[Row]:
+        """Bookings, as treatment makes customers apply more often."""
+        rng = self._rng("marketplace")
+        rentals = Rentals(rng)
+        bench = self._bench(rentals.history(rng), self._size.marketplace_draws, rng)
+        for boost in _BOOSTS:
+            runs = _try(bench, rentals.outcomes(boost), rentals.effect(boost))
+            yield from _rows("marketplace", boost, runs)
+
+    def ips(self) -> Iterator[Row]:
+        """The difference in means against IPS, on the true clusters of the block model."""
+        deltas, draws = published.SETTINGS["pure-exposure"], self._size.ips_draws
+        for delta in deltas:
+            bench, model = self._block(_PURE_EXPOSURE_P), outcomes.pure_exposure(delta)
+            head = {"setting": delta, "design": "true", "outcomes": "pure-exposure"}
+            yield head | _dim(bench, model) | {"paper": {"rmse": published.DIM_RMSE[delta]}}
+            paper = {"formula_sd": published.IPS_RMSE[delta]}
+            yield head | _ips(bench, model, delta, draws) | {"paper": paper}
+        for p in published.SETTINGS["block-model"]:
+            bench = self._block(p)
+            model = self._linear(bench)
+            head = {"setting": p, "design": "true", "outcomes": "linear"}
+            unit = bench.run("unit", model)
+            paper = published.figures("block-model", p, "true")
+            yield head | _dim(bench, model, [unit]) | {"paper": paper}
+            for delta in deltas:
+                paper = published.ips(p, delta)
+                yield head | _ips(bench, model, delta, draws, [unit]) | {"paper": paper}
+
+    def _block(self, p: float) -> Bench:
+        if p not in self._blocks:
+            rng = self._rng("block-model")
+            units = self._size.block_units
+            graph = graphs.block_model(p, rng, units=units, items=2 * units)
+            self._blocks[p] = self._bench(graph, self._size.draws, rng)
+        return self._blocks[p]
+
+    def _linear(self, bench: Bench) -> outcomes.Outcomes:
+        return outcomes.linear(len(bench.graph.classes), self._rng("coefficients"))
+
+    def _bench(self, graph: graphs.Planted, draws: int, rng: np.random.Generator) -> Bench:
+        return Bench(graph, draws, self._effort, int(rng.integers(2**31)))
+
+    def _rng(self, purpose: str, index: int = 0) -> np.random.Generator:
+        """A stream for each purpose, so that a study gives the same alone as among the others."""
+        return np.random.default_rng([self._seed, index, *purpose.encode()])
+
+
+STUDIES: dict[str, Callable[[Studies], Iterable[Row]]] = {
+    "block-model": Studies.block_model,
+    "pure-exposure": Studies.pure_exposure,
+    "power-law": Studies.power_law,
+    "marketplace": Studies.marketplace,
+    "ips": Studies.ips,
+}
+
+
+def _try(
+    bench: Bench, model: outcomes.Outcomes, effect: float | None = None
+) -> dict[str, list[Run]]:
+    return {design: [bench.run(design, model, effect)] for design in (*DESIGNS, "true")}
+
+
+def _rows(study: str, setting: float, runs: Mapping[str, Sequence[Run]]) -> Iterator[Row]:
+    for design, own in runs.items():
+        yield {
+            "setting": setting,
+            "design": design,
+            "estimator": "dim",
+            **accuracy(own, runs["unit"]),
+            "graphs": len(own),
+            "draws": len(own[0].errors),
+            "clusters": own[0].clusters,
+            "leak": float(np.mean([run.leak for run in own])),
+            "effect_size": float(np.mean([abs(run.effect) for run in own])),
+            "paper": published.figures(study, setting, design),
+        }
+
+
+def _dim(bench: Bench, model: outcomes.Outcomes, baseline: Sequence[Run] | None = None) -> Row:
+    return {"estimator": "dim", **accuracy([bench.run("true", model)], baseline)}
+
+
+def _ips(
+    bench: Bench,
+    model: outcomes.Outcomes,
+    delta: float,
+    draws: int,
+    baseline: Sequence[Run] | None = None,
+) -> Row:
+    run = bench.run("true", model)
+    spread = ips_spread(bench.simulation, bench.graph.classes, model, delta, draws)
+    row = {
+        "estimator": "ips",
+        "delta": delta,
+        **accuracy([run._replace(errors=spread.estimates - run.effect)], baseline),
+        "formula_sd": spread.formula_sd / abs(run.effect),
+        "least_propensity": spread.least_propensity,
+    }
+    if baseline:
+        row["formula_sd_ratio"] = spread.formula_sd / abs(float(baseline[0].errors.mean()))
+    return row
