@@ -17,10 +17,10 @@ from bipclust_spark.commands.stored import Design, load, store
 from bipclust_spark.commands.workspace import Workspace, workspace
 from bipclust_spark.errors import InputError
 from bipclust_spark.experiment.arms import CONTROL, TREATMENT, draw_arms, with_arms
-from bipclust_spark.experiment.assignment import read_by_unit
 from bipclust_spark.graph.edges import Edges
 from bipclust_spark.graph.graphframes import components_engine
 from bipclust_spark.graph.leak import holdout
+from bipclust_spark.io.by_unit import read_by_unit
 from bipclust_spark.io.designs import ASSIGNMENT, DESIGN, LEAKS
 from bipclust_spark.io.fields import id_check, refuse_long_id
 from bipclust_spark.io.fingerprints import fingerprint
@@ -140,7 +140,7 @@ def _read_units(
     work: Workspace, settings: DesignSettings, source: Source, edges: Edges
 ) -> tuple[DataFrame, str, list[str]]:
     """The distinct units of `--units`, their fingerprint, and what to say about them."""
-    rows = read_by_unit(work.spark, source, [settings.unit, "unit"], [], settings.dialect)
+    rows = read_by_unit(work.spark, source, settings.unit, dialect=settings.dialect)
     listed = work.scratch.cut(rows.groupBy("unit").count(), "listed")
     field = [Field(settings.unit, "unit", "id")]
     blank = F.sum(F.when(F.col("unit").isNull(), F.col("count")))
