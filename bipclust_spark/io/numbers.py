@@ -29,10 +29,9 @@ def _parsed(text: Column, mark: str | None) -> Column:
         is_plain = text.rlike(rf"\A{marks.grammar('.', plain=True)}\z")
         number = number.when(is_plain, _finite(text.cast("double")))
     if mark is not None:
-        bare = F.translate(text, mark + marks.MINUS + marks.separators(mark), ".-")
-        number = number.when(
-            text.rlike(rf"\A{marks.grammar(mark)}\z"), _finite(bare.cast("double"))
-        )
+        bare = F.translate(text, f"{mark}{marks.MINUS}){marks.separators(mark)}(", ".--")
+        value = F.regexp_replace(bare, "^(.*)-$", "-$1").cast("double")
+        number = number.when(text.rlike(rf"\A{marks.grammar(mark)}\z"), _finite(value))
     word = F.lower(text)
     return number.when(word == "true", 1.0).when(word == "false", 0.0).otherwise(float("nan"))
 

@@ -6,24 +6,21 @@ import os
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
 from functools import reduce
-from typing import Any
 
 from pyspark.errors import AnalysisException, ParseException
 from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql import types as T
 
 from bipclust_spark.errors import InputError
 from bipclust_spark.io.columns import Part, convert
 from bipclust_spark.io.csv.files import read_csv
 from bipclust_spark.io.fields import Field, match, number_check, refuse_bad_number
 from bipclust_spark.io.formats import PARQUET, about
+from bipclust_spark.io.frames import as_spark_frame
 from bipclust_spark.io.parquet import read_parquet
 from bipclust_spark.io.storage import Entry, Location, find_files, heads, locate
 from bipclust_spark.io.text.dialect import Dialect
 from bipclust_spark.io.text.layout import SHORT_HEAD
-from bipclust_spark.io.text.names import find_column
 from bipclust_spark.redaction import redact
 
 __all__ = ["Dialect", "Field", "Source", "number_check", "read_table", "refuse_bad_number"]
@@ -34,7 +31,6 @@ Source = str | os.PathLike[str] | DataFrame
 _NOT_DATA = re.compile(
     r"(?i)readme(\.\w+)?|.*\.(md|crc)|thumbs\.db|desktop\.ini|~\$.*|.*_\$folder\$"
 )
-_GRAPH_ENDS = {"unit": "src", "item": "dst"}
 
 
 def read_table(
@@ -46,7 +42,7 @@ def read_table(
     """
     dialect = dialect or Dialect()
     if not isinstance(source, str | os.PathLike):
-        frame, columns = _in_memory(spark, source, columns)
+        frame, columns = as_spark_frame(spark, source, columns)
         return convert(frame, match(columns, frame.columns), dialect.decimal)
     path = os.fspath(source)
     if not path.startswith("table:"):
@@ -54,31 +50,6 @@ def read_table(
     with about(path):
         frame = _table(spark, path.removeprefix("table:"))
         return convert(frame, match(columns, frame.columns), dialect.decimal)
-
-
-def _in_memory(
-    spark: SparkSession, source: Any, columns: Sequence[Field]
-) -> tuple[DataFrame, Sequence[Field]]:
-    kinds = {kind.__module__.partition(".")[0] for kind in type(source).__mro__}
-    if "graphframes" in kinds:
-        return source.edges, [_graph_end(field, source.edges.columns) for field in columns]
-    if "pyspark" in kinds and hasattr(source, "schema"):
-        return source, columns
-    if "pandas" in kinds and hasattr(source, "columns"):
-        positions = sorted(set(match(columns, [str(name) for name in source.columns]).values()))
-        table = source.iloc[:, positions]
-        # pandas writes a blank as NaN, and allows mixed types in a column: text carries both.
-        texts = table.astype(str).astype(object).where(table.notna(), None)
-        schema = T.StructType([T.StructField(str(name), T.StringType()) for name in table.columns])
-        return spark.createDataFrame(texts, schema), columns
-    raise InputError(f"an input must be a path or a DataFrame, not a {type(source).__name__}")
-
-
-def _graph_end(field: Field, names: Sequence[str]) -> Field:
-    """A GraphFrame's edges lead from a unit to an item, unless columns say otherwise."""
-    if field.name in _GRAPH_ENDS and find_column(field.name, names) is None:
-        return replace(field, name=_GRAPH_ENDS[field.name])
-    return field
 
 
 def _table(spark: SparkSession, name: str) -> DataFrame:

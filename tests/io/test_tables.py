@@ -57,6 +57,7 @@ def test_a_large_float_id_keeps_its_digits(spark):
     [
         (["1,234.5", "-2", "1e3", ".5", "TRUE", "false", ""], [1234.5, -2, 1e3, 0.5, 1, 0, None]),
         (["1.234,5", "1.250", "1\u00a0000", "\u22122,5"], [1234.5, 1250, 1000, -2.5]),
+        (["(1.234,5)", "5-", "1,5e-1"], [-1234.5, -5, 0.15]),
     ],
 )
 def test_numbers_are_read_as_people_write_them(spark, tmp_path, texts, numbers):

@@ -30,7 +30,9 @@ def grammar(mark: str, *, plain: bool = False) -> str:
         )
         whole = f"(?:[1-9][0-9]{{0,2}}(?:{groups})|{whole})"
     digits = f"(?:{whole}(?:[{mark}][0-9]*)?|[{mark}][0-9]+)"
-    return f"[-+{'' if plain else MINUS}]?{digits}(?:[eE][-+]?[0-9]+)?"
+    signed = f"[-+{'' if plain else MINUS}]?{digits}(?:[eE][-+]?[0-9]+)?"
+    # Accounts write a return as (5), and SAP as 5-.
+    return signed if plain else f"(?:{signed}|[(]{digits}[)]|{digits}-)"
 
 
 def decimal_mark(texts: Iterable[str], delimiter: str) -> str:

@@ -1,0 +1,83 @@
+# Databricks notebook source
+# MAGIC %md
+# MAGIC # Reading an analysis
+# MAGIC Estimates the effects of an experiment, and how far interference may have moved them.
+# MAGIC
+# MAGIC Each input is `table:catalog.schema.name` or a path. The defaults are the views that the
+# MAGIC notebook `sample_tables` makes. There, the true total effect is 1.
+
+# COMMAND ----------
+
+# MAGIC %pip install -q -r ../conf/requirements.txt
+# MAGIC %pip install -q --no-deps ..
+
+# COMMAND ----------
+
+# MAGIC %restart_python
+
+# COMMAND ----------
+
+import bipclust_spark as bipclust
+
+if "dbutils" not in globals():
+    from local_runtime import dbutils, display, displayHTML, spark
+
+dbutils.widgets.text("assignment", "table:bipclust_past_assignment", "Assignment")
+dbutils.widgets.text("outcomes", "table:bipclust_past_outcomes", "Outcomes")
+dbutils.widgets.text("edges", "table:bipclust_orders", "Interaction log (optional)")
+dbutils.widgets.text("metric", "spend", "Metric")
+dbutils.widgets.text("covariate", "spend_before", "Pre-period covariate (optional)")
+dbutils.widgets.dropdown("missing", "error", ["error", "drop", "zero"], "Units with no outcome")
+dbutils.widgets.text("results", "bipclust_results", "Table to write")
+dbutils.widgets.text("unit", "unit", "Column of units")
+dbutils.widgets.text("item", "item", "Column of items")
+dbutils.widgets.text("weight", "", "Column of weights (optional)")
+dbutils.widgets.text("scratch", "", "Scratch: volume folder or table:schema (optional)")
+
+
+def widget(name: str) -> str | None:
+    return dbutils.widgets.get(name).strip() or None
+
+
+common = {name: widget(name) for name in ("unit", "item", "weight", "scratch")}
+
+# COMMAND ----------
+
+# MAGIC %md
+# MAGIC ## The report
+# MAGIC Read its warnings first. Lost units or a sample-ratio mismatch put every estimate in
+# MAGIC doubt.
+
+# COMMAND ----------
+
+analysis = bipclust.analyze(
+    widget("assignment"),
+    widget("outcomes"),
+    metric=widget("metric"),
+    covariate=widget("covariate"),
+    edges=widget("edges"),
+    missing=widget("missing"),
+    **common,
+)
+displayHTML(analysis.report().page())
+
+# COMMAND ----------
+
+# MAGIC %md
+# MAGIC ## The estimates
+# MAGIC | `estimator` | What it is | What it assumes |
+# MAGIC |---|---|---|
+# MAGIC | `dim` | The difference in means | That the part of the effect that leaks is small |
+# MAGIC | `cuped` | The same, with less noise | The covariate predates the experiment |
+# MAGIC | `exposure` | The total effect, corrected for the leak | Outcomes are linear in exposure |
+# MAGIC
+# MAGIC If they lead to the same decision, interference does not matter for it.
+
+# COMMAND ----------
+
+figures = ("estimate", "std_error", "df", "p_value", "ci_low", "ci_high")
+schema = "metric string, arm string, estimator string, note string, "
+schema += ", ".join(f"{figure} double" for figure in figures)
+results = spark.createDataFrame(analysis.summary["results"], schema)
+results.write.saveAsTable(widget("results"), mode="overwrite")
+display(results)

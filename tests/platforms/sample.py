@@ -1,0 +1,62 @@
+"""The data that every platform designs for, and the assignments that it must arrive at.
+
+Run as a script, this writes both into the folder $BIPCLUST_SAMPLE, with a plain local session.
+"""
+
+import os
+import random
+from datetime import datetime, timedelta, timezone
+from pathlib import Path
+
+import pyarrow.parquet as pq
+
+FOLDER = Path(os.environ.get("BIPCLUST_SAMPLE", "unset"))
+CHECKOUT = Path(__file__).parents[2]
+LOG = FOLDER / "log"
+UNITS, CLUSTERS, LOG_DAYS = 240, 6, 3
+PATHS = {"memory": None, "spark": 800}  # --task-edges
+
+
+def run_day():
+    """The day after the log's last. Its number is the seed, as in the design DAG."""
+    last = max(LOG.iterdir()).name.removeprefix("day=")
+    return datetime.fromisoformat(last).replace(tzinfo=timezone.utc) + timedelta(days=1)
+
+
+def settings(path):
+    seed = run_day().toordinal()
+    return {"edges": str(LOG), "clusters": CLUSTERS, "seed": seed, "task_edges": PATHS[path]}
+
+
+def assignment_in(folder):
+    rows = pq.read_table(Path(folder, "assignment")).to_pylist()
+    return sorted((row["unit"], row["cluster"], row["arm"]) for row in rows)
+
+
+def expected(path):
+    return assignment_in(FOLDER / path)
+
+
+def rows_of(assignment):
+    return sorted(map(tuple, assignment.select("unit", "cluster", "arm").collect()))
+
+
+def write_log():
+    """Nine towns for six clusters, so that the result depends on every random choice."""
+    draw = random.Random(0)
+    for age in range(1, LOG_DAYS + 1):
+        lines = ["unit,item,weight"]
+        for unit in [*range(UNITS)] * 2:
+            town = unit % 9 if draw.random() < 0.8 else draw.randrange(9)
+            lines.append(f"u{unit},{town}-{draw.randrange(12)},{draw.randrange(1, 40) / 10}")
+        folder = LOG / f"day={datetime.now(timezone.utc).date() - timedelta(days=age)}"
+        folder.mkdir(parents=True)
+        (folder / "orders.csv").write_text("\n".join(lines))
+
+
+if __name__ == "__main__":
+    from bipclust_spark import design
+
+    write_log()
+    for path in PATHS:
+        design(**settings(path), out=FOLDER / path)

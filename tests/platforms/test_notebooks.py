@@ -1,0 +1,46 @@
+"""The notebooks, run as scripts in the session of the tests."""
+
+import runpy
+import sys
+
+import pytest
+import sample
+
+NOTEBOOKS = sample.CHECKOUT / "notebooks"
+
+
+@pytest.fixture
+def run(spark, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(NOTEBOOKS)
+
+    def run(name, **widgets):
+        script = str(NOTEBOOKS / f"{name}.py")
+        monkeypatch.setattr(sys, "argv", [script, *(f"{k}={v}" for k, v in widgets.items())])
+        sys.modules.pop("local_runtime", None)
+        runpy.run_path(script, run_name="__main__")
+        assert "<svg" in (tmp_path / f"{name}.html").read_text()
+
+    return run
+
+
+def test_the_quick_start_saves_the_assignment_and_never_replaces_it(spark, run):
+    widgets = sample.settings("memory")
+    del widgets["task_edges"]
+    run("quick_start", **widgets)
+    with pytest.raises(ValueError, match="holds another assignment"):
+        run("quick_start")
+    assert sample.rows_of(spark.table("bipclust_assignment")) == sample.expected("memory")
+
+
+def test_choosing_k_shows_that_more_clusters_leak_more(spark, run):
+    run("choosing_k", clusters="20,60")
+    leaks = {row.clusters: row.leak for row in spark.table("bipclust_candidates").collect()}
+    assert leaks[20] < leaks[60] < leaks[None]
+
+
+def test_the_analysis_finds_the_true_effect_of_the_sample(spark, run):
+    run("reading_an_analysis")
+    results = {row.estimator: row for row in spark.table("bipclust_results").collect()}
+    assert results["exposure"].ci_low < 1 < results["exposure"].ci_high
+    assert results["cuped"].ci_low > 1
