@@ -18,7 +18,7 @@ from bipclust_spark.io.designs import assignment_fingerprint, find_design
 from bipclust_spark.io.fields import id_check, refuse_long_id
 from bipclust_spark.io.results import Summary
 from bipclust_spark.io.tables import Dialect, Field, Source
-from bipclust_spark.settings import MAX_CLUSTERS
+from bipclust_spark.limits import MAX_CLUSTERS
 
 # How other tools write (control, treatment).
 _SPELLINGS = (("0", "1"), ("-1", "1"), ("-1", "+1"), ("false", "true"))

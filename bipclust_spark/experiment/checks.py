@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -102,6 +102,17 @@ def dominance(trials: Mapping[str, Trial], clusters: list[str]) -> Check:
                     "and prefer the randomization p-value."
                 )
     return Check(rows, warnings)
+
+
+def contradictions(results: Iterable[Mapping[str, Any]]) -> list[str]:
+    """A warning for each corrected estimate whose model the data reject."""
+    return [
+        f"Don't rely on the exposure-corrected estimate of {row['metric']!r} in {row['arm']!r}. "
+        "The data reject its model: outcomes bend with the exposure, or the direct effect differs "
+        "between units that leak little and much."
+        for row in results
+        if row["p_model"] is not None and row["p_model"] < ALARM
+    ]
 
 
 def _differences(trial: Trial) -> dict[str, Estimate]:

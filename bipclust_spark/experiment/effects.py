@@ -66,7 +66,7 @@ def inference(estimate: Estimate | None, alpha: float) -> Row:
 
 def _row(trial: Trial, arm: str, estimator: Estimator, alpha: float, seed: int) -> Row:
     extras = ["p_holm", "p_randomization", "randomization_exact", "control_mean"]
-    extras += ["lift", "lift_ci_low", "lift_ci_high", "interference", "note"]
+    extras += ["lift", "lift_ci_low", "lift_ci_high", "interference", "p_model", "note"]
     row = {"estimator": estimator.name, **inference(None, alpha), **dict.fromkeys(extras)}
     try:
         effect = estimator.estimate(trial, arm)
@@ -79,7 +79,7 @@ def _row(trial: Trial, arm: str, estimator: Estimator, alpha: float, seed: int) 
         low, high = effect.lift.interval(alpha)
         row |= {"lift": effect.lift.value, "lift_ci_low": low, "lift_ci_high": high}
     if effect.interference is not None:
-        row["interference"] = inference(effect.interference, alpha)
+        row |= {"interference": inference(effect.interference, alpha), "p_model": effect.p_model}
     if estimator.tested_with is not None:
         test = randomization_test(trial, arm, estimator.tested_with, seed)
         row |= {"p_randomization": test.p_value, "randomization_exact": test.exact}

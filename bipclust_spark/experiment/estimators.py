@@ -27,6 +27,7 @@ class Effect(NamedTuple):
     baseline: float | None = None  # the mean under control
     lift: Estimate | None = None  # estimate / |baseline|
     interference: Estimate | None = None  # the part of the estimate that passes through items
+    p_model: float | None = None  # small if the data contradict the estimator's assumptions
 
 
 @dataclass(frozen=True)
@@ -53,12 +54,14 @@ class Trial:
         """What each cluster adds to the metric's denominator."""
         return self.sums.totals(self.sums.column(DENOMINATOR)) if self.is_ratio else self.sums.sizes
 
-    def indicator(self, arm: Any) -> Term:
-        return self.sums.constant(self.arms == arm)
+    def within(self, arm: Any, term: Term) -> Term:
+        """`term` in the clusters of `arm`, and 0 elsewhere."""
+        return np.asarray(term * (self.arms == arm)[:, None])
 
     def arm_terms(self) -> list[Term]:
         """The intercept, then one indicator a treatment."""
-        return [self.sums.constant(1.0), *map(self.indicator, self.treatments)]
+        one = self.sums.constant(1.0)
+        return [one, *(self.within(arm, one) for arm in self.treatments)]
 
     def outcome(self) -> Term:
         """The term to regress. A ratio R is linearized in each arm: R + (y - R d) / mean(d)."""
@@ -71,8 +74,8 @@ class Trial:
             own = self.arms == arm
             if total := self.denominators[own].sum():
                 ratio = sums.totals(top)[own].sum() / total
-                residual = (top - ratio * bottom) * sums.sizes[own].sum() / total
-                term[own] = (sums.constant(ratio) + residual)[own]
+                deviation = (top - ratio * bottom) * sums.sizes[own].sum() / total
+                term[own] = (sums.constant(ratio) + deviation)[own]
         return term
 
     def null_residual(self, covariates: Sequence[str] = ()) -> Term:

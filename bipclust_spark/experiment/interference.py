@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
@@ -52,68 +53,75 @@ def expose(
     if delta is not None:
         measured = measured.join(propensities(graph, assignment, delta, seed), "unit", "left")
     frame = units.join(measured, "unit", "left").fillna(0, measured.drop("unit").columns)
-    frame = scratch.cut(frame, "exposed")
+    frame = scratch.cut(_with_totals(frame, arms), "exposed")
 
-    set_by = {arm: F.col(f"set_by_{number}") for number, arm in enumerate(arms)}
-    reach = sum(set_by.values(), F.lit(0.0))
-    foreign = sum(
-        (F.when(F.col("arm") != a, x).otherwise(0.0) for a, x in set_by.items()), F.lit(0.0)
-    )
-    columns = exposure_columns({arm: set_by[arm] for arm in arms[1:]}, reach, F.log1p("degree"))
-    doses = [F.col(f"dosed_by_{number}") for number in range(len(arms))]
-    # On the paper's scale, where control is -1 and any treatment is 1.
-    totals = {
-        "exposure": reach - 2 * set_by[control],
-        "dose": sum(doses[1:], -doses[0]),
-        "foreign": foreign,
-        "leak": F.col("leak"),
-    }
+    set_by = {arm: F.col(f"set_by_{number}") for number, arm in enumerate(arms) if number}
+    columns = exposure_columns(set_by, F.col("reach"), F.log1p("degree"), F.col("leak"))
     deltas = sorted({*DELTAS, delta or DELTAS[0]})
-    flags = {f"pure {each}": is_pure(foreign, each) for each in deltas}
+    flags = {f"pure {each}": is_pure(F.col("foreign"), each) for each in deltas}
     if delta is not None:
-        # Given its own arm, whose chance is known, only a unit's purity is left to simulate.
-        names, counts = np.unique(assignment.arms, return_counts=True)
-        odds = [
-            F.when(F.col("arm") == a, float(counts.sum() / n))
-            for a, n in zip(names, counts, strict=True)
-        ]
-        pure = is_pure(foreign, delta).cast("double")
-        columns[WEIGHT] = F.coalesce(*odds) * ips_weights(pure, F.col("hits"), F.col("draws"))
-        flags["tiny"] = F.col("hits") < TINY_PROPENSITY * F.col("draws")
+        columns[WEIGHT], flags["tiny"] = _weighting(assignment, flags[f"pure {delta}"])
 
-    treated = F.when(reach > 0, 1 - set_by[control] / reach)
-    table = _tabulate(frame, treated, totals, flags)
-    linked = int(table.loc[table["bin"].notna(), "units"].sum())
+    table = _tabulate(frame, flags)
+    count, linked = int(table["units"].sum()), int(table.dropna(subset=["bin"])["units"].sum())
     if not linked:
         raise InputError("No unit of --edges is in the assignment. Do the ids match?")
-    outside = shares.units.where(F.col("degree") > 0).count() - linked
     summary = {
-        "leak": max(float(table["leak"].sum() / table["units"].sum()), 0.0),
-        "units_without_edges": int(table["units"].sum()) - linked,
-        "units_not_assigned": outside,
+        "leak": max(float(table["leak"].sum() / count), 0.0),
+        "units_without_edges": count - linked,
+        "units_not_assigned": shares.units.where(F.col("degree") > 0).count() - linked,
+        "tiny_propensity_share": None if delta is None else float(table["tiny"].sum() / count),
         "arms": {arm: _describe(table[table["arm"] == arm], deltas) for arm in arms},
     }
-    if delta is not None:
-        summary["tiny_propensity_share"] = float(table["tiny"].sum() / table["units"].sum())
     return Exposed(frame, columns, summary, _warnings(summary))
 
 
-def _tabulate(
-    frame: DataFrame, treated: Column, totals: dict[str, Column], flags: dict[str, Column]
-) -> pd.DataFrame:
+def _with_totals(frame: DataFrame, arms: list[str]) -> DataFrame:
+    """Add the `reach`, its `foreign` part, and `exposure` and `dose` as the paper scales them.
+
+    There control, the first arm, is -1 and any treatment is 1.
+    """
+    numbers = range(len(arms))
+    set_by, dosed_by = ([F.col(f"{part}_{n}") for n in numbers] for part in ("set_by", "dosed_by"))
+    foreign = [F.when(F.col("arm") != arms[n], set_by[n]).otherwise(0.0) for n in numbers]
+    return frame.withColumns(
+        {
+            "reach": sum(set_by[1:], set_by[0]),
+            "foreign": sum(foreign[1:], foreign[0]),
+            "exposure": sum(set_by[1:], -set_by[0]),
+            "dose": sum(dosed_by[1:], -dosed_by[0]),
+        }
+    )
+
+
+def _weighting(assignment: Assignment, is_pure_here: Column) -> tuple[Column, Column]:
+    """Each unit's IPS weight, and whether its chance to be pure is tiny.
+
+    The chance of a unit's arm is known, so only its purity within that arm was simulated.
+    """
+    pure, hits, draws = is_pure_here.cast("double"), F.col("hits"), F.col("draws")
+    odds = [
+        F.when(F.col("arm") == arm, len(assignment.arms) / count)
+        for arm, count in Counter(assignment.arms).items()
+    ]
+    tiny = hits + pure < TINY_PROPENSITY * (draws + 1)
+    return F.coalesce(*odds) * ips_weights(pure, hits, draws), tiny
+
+
+def _tabulate(frame: DataFrame, flags: dict[str, Column]) -> pd.DataFrame:
     """Sums by arm and by bin of the treated share of exposure. Units without edges have no bin."""
-    largest = frame.agg(*(F.max(F.abs(total)) for total in totals.values())).collect()[0]
-    bin_ = F.when(treated.isNotNull(), F.least(F.floor(treated * _BINS), F.lit(_BINS - 1)))
+    names = ("exposure", "dose", "foreign", "leak")
+    largest = frame.agg(*(F.max(F.abs(name)).alias(name) for name in names)).collect()[0]
+    treated = 1 - F.col("set_by_0") / F.col("reach")
+    bin_ = F.when(F.col("reach") > 0, F.least(F.floor(treated * _BINS), F.lit(_BINS - 1)))
     table = frame.groupBy("arm", bin_.alias("bin")).agg(
         F.count("*").alias("units"),
         F.sum("degree").alias("edges"),
-        *(
-            exact_sum(totals[name], top or 1.0).alias(name)
-            for name, top in zip(totals, largest, strict=True)
-        ),
-        *(F.count_if(flag).alias(name) for name, flag in flags.items()),
+        *(exact_sum(F.col(name), largest[name] or 1.0).alias(name) for name in names),
+        *(F.count_if(flag).alias(f"flag_{n}") for n, flag in enumerate(flags.values())),
     )
-    return table.toPandas().sort_values(["arm", "bin"])
+    named = table.toPandas().rename(columns={f"flag_{n}": name for n, name in enumerate(flags)})
+    return named.sort_values(["arm", "bin"])
 
 
 def _describe(arm: pd.DataFrame, deltas: list[float]) -> dict[str, Any]:
@@ -139,9 +147,9 @@ def _warnings(summary: dict[str, Any]) -> list[str]:
             f"Units of the edges that are not in the experiment: {outside:,}. The total effect "
             "here is that of treating all assigned units, and leaves those as they are."
         )
-    if tiny := summary.get("tiny_propensity_share"):
+    if tiny := summary["tiny_propensity_share"]:
         warnings.append(
             f"{tiny:.1%} of the units had under a {TINY_PROPENSITY:.0%} chance to be pure in "
-            "their arm. The IPS estimate misses or overweights them, so don't rely on it or its interval."
+            "their arm. The IPS estimate misses or overweights them, so don't rely on it."
         )
     return warnings

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 Summary = Mapping[str, Any]
 
-_NAMES = {
+ESTIMATORS = {
     "dim": "Difference in means",
     "cuped": "CUPED",
     "exposure": "Exposure-corrected",
@@ -101,7 +101,7 @@ def _verdict(summary: Summary, row: Summary) -> str:
 
 def _figures(summary: Summary) -> list[Figure]:
     figures = [
-        Figure(_NAMES[name], number(row["estimate"]), _span(row))
+        Figure(ESTIMATORS[name], number(row["estimate"]), _span(row))
         for name, row in _headline(summary).items()
         if name != "ips"
     ]
@@ -117,7 +117,7 @@ def _effects(summary: Summary, metric: str, rows: Sequence[Summary]) -> Section:
     several = len(summary["arms"]) > 2
 
     def label(row: Summary) -> str:
-        return (f"{short(row['arm'])}: " if several else "") + _NAMES[row["estimator"]]
+        return (f"{short(row['arm'])}: " if several else "") + ESTIMATORS[row["estimator"]]
 
     tests = {"p_value": "p", "p_randomization": "Rand. p"}
     if any(row["p_holm"] != row["p_value"] for row in summary["results"]):
@@ -136,7 +136,7 @@ def _effects(summary: Summary, metric: str, rows: Sequence[Summary]) -> Section:
     blocks: list[Table | Plot] = [Table(columns, cells)]
     if drawn := {label(row): row for row in rows if row["estimate"] is not None}:
         caption = f"Effects with their {_level(summary)} intervals"
-        blocks.insert(0, Plot(caption, partial(_draw_effects, drawn), 0.7 + 0.35 * len(drawn)))
+        blocks.insert(0, Plot(caption, partial(draw_effects, drawn), 0.7 + 0.35 * len(drawn)))
 
     notes = [f"{label(row)}: {row['note']}" for row in rows if row["note"]]
     if metric == summary["results"][0]["metric"]:
@@ -157,8 +157,13 @@ def _checks(summary: Summary) -> Section:
         for r in checks["sample_ratio"]
     ]
     balance = [
-        [r["covariate"], r["arm"], *map(number, (r["difference"], r["standardized"]))]
-        + [p_value(r["p_value"])]
+        [
+            r["covariate"],
+            r["arm"],
+            number(r["difference"]),
+            number(r["standardized"]),
+            p_value(r["p_value"]),
+        ]
         for r in checks["balance"]
     ]
     largest = [
@@ -172,7 +177,7 @@ def _checks(summary: Summary) -> Section:
     return Section("Checks", note, [table for table in tables if table.rows], brief=False)
 
 
-def _draw_effects(rows: Mapping[str, Summary], axes: Axes) -> None:
+def draw_effects(rows: Mapping[str, Summary], axes: Axes) -> None:
     for place, row in enumerate(rows.values()):
         color = _COLORS[row["estimator"]]
         if row["ci_low"] is not None:

@@ -40,7 +40,7 @@ def _interference(summary: Summary) -> Section:
     note = (
         f"The leak is {leak_text(summary, measured['leak'])}. If an outcome changes by γ for each "
         "step of exposure, which runs from -1 (all control) to 1 (all treated), the effect of "
-        f"treating everybody is the difference in means plus {number(measured['bias_per_gamma'])} γ."
+        f"treating everybody is the difference in means + {number(measured['bias_per_gamma'])} γ."
     )
     flips = [
         [row["metric"], row["arm"], number(row["gamma_at_flip"]), number(row["gamma_at_zero"])]

@@ -28,12 +28,12 @@ def describe(summary: Summary) -> Report:
     )
 
 
-def _name(row: Summary) -> str:
+def design_name(row: Summary) -> str:
     return "unit-level" if row["clusters"] is None else f"{count(row['clusters'])} clusters"
 
 
 def _advice(row: Summary) -> str:
-    return "randomize by unit" if row["clusters"] is None else f"use {_name(row)}"
+    return "randomize by unit" if row["clusters"] is None else f"use {design_name(row)}"
 
 
 def _adjusted(row: Summary, key: str) -> float | None:
@@ -63,7 +63,7 @@ def _figures(summary: Summary) -> list[Figure]:
     relative = f"{percent(mde / abs(mean))} of the mean, {number(mean)}" if mde and mean else ""
     held_out = summary["settings"]["holdout"] is not None
     return [
-        Figure("Design", _name(row), f"for {count(summary['units'])} units"),
+        Figure("Design", design_name(row), f"for {count(summary['units'])} units"),
         Figure("Detectable effect", number(mde), relative),
         Figure("Leak", leak_text(summary, row["leak"]), "held out" if held_out else "in sample"),
     ]
@@ -84,7 +84,7 @@ def _designs(summary: Summary) -> Section:
         columns |= {"std_error_cuped": "CUPED error", "mde_cuped": "CUPED MDE"}
     columns["rmse"] = "RMSE"
     cells = [
-        [_name(row), leak_text(summary, row["leak"]), *(number(row[key]) for key in columns)]
+        [design_name(row), leak_text(summary, row["leak"]), *(number(row[key]) for key in columns)]
         for row in rows
     ]
     spillover = number(summary["recommended"]["spillover"])
@@ -105,7 +105,11 @@ def _spillovers(summary: Summary) -> Section:
             "detects. Give your own with --spillover."
         )
     cells = [
-        [_name(each), number(each["from"]), "any" if each["to"] is None else number(each["to"])]
+        [
+            design_name(each),
+            number(each["from"]),
+            "any" if each["to"] is None else number(each["to"]),
+        ]
         for each in summary["best_ranges"]
     ]
     plot = Plot("Predicted error by spillover", partial(_draw_curves, summary), 3.2)
@@ -130,7 +134,7 @@ def _draw_errors(summary: Summary, axes: Axes) -> None:
 def _draw_curves(summary: Summary, axes: Axes) -> None:
     for row in summary["candidates"]:
         style: dict[str, Any] = {"color": INK, "dashes": (4, 2)} if row["clusters"] is None else {}
-        axes.plot(summary["spillovers"], row["rmse_by_spillover"], label=_name(row), **style)
+        axes.plot(summary["spillovers"], row["rmse_by_spillover"], label=design_name(row), **style)
     axes.axvline(summary["recommended"]["spillover"], color=MUTED, linestyle=":", label="assumed")
     axes.set(xlabel="Spillover", ylabel="RMSE", ylim=(0, None))
     axes.margins(x=0)

@@ -73,7 +73,7 @@ def test_diagnostics_and_estimates_match_the_dense_fold():
 
     chance = np.mean([pure(d) & (d == z) for d in draws], axis=0)
     exact = np.sum((z * y)[pure(z)] / chance[pure(z)]) / UNITS
-    assert rows["ips"]["estimate"] == pytest.approx(exact, abs=0.1)
+    assert rows["ips"]["estimate"] == pytest.approx(exact)
     assert "Exposure by arm" in analysis.report().page()
 
 
