@@ -6,11 +6,10 @@ from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from bipclust_spark.report.analysis import _NAMES as ESTIMATORS
-from bipclust_spark.report.analysis import _draw_effects as draw_effects
+from bipclust_spark.report.analysis import ESTIMATORS, draw_effects
 from bipclust_spark.report.document import Plot, Report, Section, Table
 from bipclust_spark.report.formats import count, interval, number, percent
-from bipclust_spark.report.plan import _name as design_name
+from bipclust_spark.report.plan import design_name
 from bipclust_spark.report.plots import SERIES
 
 if TYPE_CHECKING:
@@ -63,8 +62,8 @@ def _plan(truth: Summary, plan: Summary, design: Summary) -> Section:
 def _design(design: Summary) -> Section:
     note = (
         f"{count(design['clusters'])} clusters of {count(design['smallest'])} to "
-        f"{count(design['largest'])} buyers, of which {design['arms']['treatment']['clusters']} get "
-        f"the coupon. The leak, the share of a buyer's exposure that other clusters set, is "
+        f"{count(design['largest'])} buyers, half of them with the coupon. "
+        "The leak, the share of a buyer's exposure that other clusters set, is "
         f"{percent(design['leak'])} on the orders that were clustered and "
         f"{percent(design['holdout']['leak'])} on later ones."
     )
