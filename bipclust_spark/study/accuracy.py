@@ -14,12 +14,13 @@ _RESAMPLES = 500
 
 
 def measures(errors: np.ndarray) -> np.ndarray:
-    """The three `MEASURES` of errors that have a row for each graph and a column for each draw.
+    """The three `MEASURES` of errors whose last two axes are the graphs and the draws.
 
     The bias is each graph's own, without its sign, so that graphs cannot cancel each other.
     """
-    bias = np.abs(errors.mean(axis=1)).mean()
-    return np.array([bias, np.sqrt(errors.var(axis=1).mean()), np.sqrt(np.mean(errors**2))])
+    bias, variance = errors.mean(axis=-1), errors.var(axis=-1)
+    spreads = np.sqrt([variance.mean(axis=-1), (bias**2 + variance).mean(axis=-1)])
+    return np.array([np.abs(bias).mean(axis=-1), *spreads])
 
 
 def accuracy(runs: Sequence[Run], baseline: Sequence[Run] | None = None) -> dict[str, Any]:
@@ -31,10 +32,10 @@ def accuracy(runs: Sequence[Run], baseline: Sequence[Run] | None = None) -> dict
     own, effects = _resampled(runs)
     scales = {"": effects}
     if baseline:
-        scales["_ratio"] = _resampled(baseline)[0][:, 0]
+        scales["_ratio"] = _resampled(baseline)[0][0]
     row: dict[str, Any] = {}
     for suffix, scale in scales.items():
-        for measure, values in zip(MEASURES, own.T / scale, strict=True):
+        for measure, values in zip(MEASURES, own / scale, strict=True):
             row[measure + suffix] = float(values[0])
             row[f"{measure}{suffix}_ci"] = np.percentile(values[1:], [2.5, 97.5]).tolist()
     return row
@@ -49,9 +50,7 @@ def _resampled(runs: Sequence[Run]) -> tuple[np.ndarray, np.ndarray]:
     effects = np.abs([run.effect for run in runs])
     graphs, draws = errors.shape
     rng = np.random.default_rng(0)
-    values, sizes = [measures(errors)], [effects.mean()]
-    for _ in range(_RESAMPLES):
-        chosen = rng.integers(graphs, size=graphs)
-        values.append(measures(errors[chosen[:, None], rng.integers(draws, size=errors.shape)]))
-        sizes.append(effects[chosen].mean())
-    return np.array(values), np.array(sizes)
+    graph = rng.integers(graphs, size=(1 + _RESAMPLES, graphs))
+    draw = rng.integers(draws, size=(1 + _RESAMPLES, graphs, draws))
+    graph[0], draw[0] = np.arange(graphs), np.arange(draws)
+    return measures(errors[graph[..., None], draw]), effects[graph].mean(axis=1)

@@ -17,8 +17,9 @@ DIRECT = 8.0  # what the coupon adds to its holder's spend
 SPILLOVER = -5.0  # what a buyer's spend loses once everybody has one
 EFFECT = DIRECT + SPILLOVER
 
-_NOISE = 5.0
-_UNIT_LEVEL_DRAWS = 200
+_OWN_NOISE, _TOWN_NOISE = 5.0, 0.4  # A town's ups and downs are what makes clusters noisy.
+_PERIODS = 3  # two past ones, and the experiment
+_UNIT_LEVEL_DRAWS = 20
 
 
 class Coupon:
@@ -28,7 +29,8 @@ class Coupon:
         self._market = Marketplace(units, seed)
         self._units = _names("buyer", np.arange(units))
         self._habit = 30 + 2 * self._market.activity
-        self._noise = np.random.default_rng([seed, *b"spend"]).normal(0, _NOISE, (3, units))
+        own, town = np.random.default_rng([seed, *b"spend"]).normal(size=(2, _PERIODS, units))
+        self._noise = _OWN_NOISE * own + _TOWN_NOISE * town[:, self._market.home]
         later = sp.csr_array(self._market.weights(period=1))
         self._simulation = Simulation(later, _UNIT_LEVEL_DRAWS, seed)
 

@@ -33,7 +33,7 @@ class Marketplace:
         towns = self._side**2
         population = rng.lognormal(sigma=0.6, size=towns)
         population /= population.sum()
-        self._home = rng.choice(towns, units, p=population)
+        self.home = rng.choice(towns, units, p=population)
         activity = rng.lognormal(sigma=0.8, size=units)
         self.activity = _MEAN_PURCHASES * activity / activity.mean()
         # Items lie on shelves: one for each town, and a last one for the best-sellers.
@@ -50,7 +50,7 @@ class Marketplace:
             rng = np.random.default_rng([self.seed, 1 + period, start])
             block = np.arange(start, min(start + _BLOCK, self.units), dtype=np.int32)
             unit = np.repeat(block, 1 + rng.poisson(self.activity[block]))
-            shelf = self._shelves(self._home[unit], rng)
+            shelf = self._shelves(self.home[unit], rng)
             demand = rng.uniform(self._shelf_demand[shelf], self._shelf_demand[shelf + 1])
             yield unit, self._item_ids[np.searchsorted(self._demand, demand)]
 

@@ -43,7 +43,7 @@ def test_the_cut_cannot_tell_the_two_clusterings_apart():
 
 
 def test_the_dose_variance_search_is_misled_and_ours_is_not():
-    weights, best, misled = COUNTEREXAMPLES["dose-variance"]
+    weights, best, _ = COUNTEREXAMPLES["dose-variance"]
     matrix = sp.csr_array(weights, dtype=float)
     rival = dose_variance(matrix, 2, effort="default", seed=0, max_ratio=1.1)
     assert leak(weights, rival) > 5 * leak(weights, best)
