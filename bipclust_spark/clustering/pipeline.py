@@ -2,36 +2,27 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from typing import Any
 
 from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
 
-from bipclust_spark.clustering.budget import default_task_edges
+from bipclust_spark.clustering.budget import Budget, default_task_edges
+from bipclust_spark.clustering.distributed import cluster_on_spark
+from bipclust_spark.clustering.search import METHODS, Search
+from bipclust_spark.errors import InputError
 from bipclust_spark.graph.edges import Edges
-from bipclust_spark.graph.leak import Measures, measure_matrix
+from bipclust_spark.graph.leak import Measures, measure_matrix, measure_shares
 from bipclust_spark.graph.matrix import collect
+from bipclust_spark.graph.shares import normalize
 from bipclust_spark.io.scratch import Scratch
 from bipclust_spark.kernels.balance import bounds_of
 from bipclust_spark.kernels.rivals import RIVALS
 from bipclust_spark.kernels.search import search
-from bipclust_spark.kernels.shares import NORMALIZED, Model, shares
+from bipclust_spark.kernels.shares import shares
 from bipclust_spark.progress import step
 
-METHODS = ("leak", "aydin", *RIVALS)
-
-
-@dataclass(frozen=True)
-class Search:
-    """What to search for, and with what means."""
-
-    clusters: int
-    effort: str = "default"
-    method: str = "leak"
-    seed: int = 0
-    max_ratio: float = 1.1
-    task_edges: int | None = None
-    model: Model = NORMALIZED
-    components: object = None
+__all__ = ["METHODS", "Search", "cluster"]
 
 
 def cluster(
@@ -39,21 +30,51 @@ def cluster(
 ) -> Measures:
     """Cluster the units of `edges`, and those of `extra_units` (a column `unit`) with them."""
     task_edges = wish.task_edges or default_task_edges(scratch.spark)
-    measures, items = _in_memory(edges, extra_units, wish, scratch)
-    counts = {"items": items, "edges": edges.edge_count, "task_edges": task_edges}
-    return Measures(measures.summary | counts, measures.per_unit)
+    rows = edges.pair_count + (0 if extra_units is None else extra_units.count())
+    if rows > task_edges and wish.method in RIVALS:
+        raise InputError(
+            f"--method {wish.method} works in memory only, and the graph has {rows:,} edges. "
+            f"Raise --task-edges from {task_edges:,} if the driver has room for them."
+        )
+    if rows > task_edges or wish.method == "aydin":
+        measures, facts = _on_spark(edges, extra_units, wish, task_edges, scratch)
+    else:
+        measures, facts = _in_memory(edges, extra_units, wish, scratch)
+    return Measures(measures.summary | {"edges": edges.edge_count} | facts, measures.per_unit)
 
 
 def _in_memory(
     edges: Edges, extra_units: DataFrame | None, wish: Search, scratch: Scratch
-) -> tuple[Measures, int]:
+) -> tuple[Measures, dict[str, Any]]:
     with step("Clustering in memory"):
         matrix = collect(edges, extra_units)
-        bounds_of(len(matrix.units), wish.clusters, wish.max_ratio)
-        options = {"effort": wish.effort, "seed": wish.seed, "max_ratio": wish.max_ratio}
+        bounds_of(len(matrix.units), wish.clusters, wish.max_ratio)  # Rivals do not check K.
+        options: dict[str, Any] = {
+            "effort": wish.effort,
+            "seed": wish.seed,
+            "max_ratio": wish.max_ratio,
+        }
         if wish.method in RIVALS:
             labels = RIVALS[wish.method](matrix.weights, wish.clusters, **options)
         else:
             labels = search(*shares(matrix.weights, wish.model), wish.clusters, **options)
     with step("Measuring the leak"):
-        return measure_matrix(scratch.spark, matrix, labels, wish.model), matrix.weights.shape[1]
+        measures = measure_matrix(scratch.spark, matrix, labels, wish.model)
+    return measures, {"items": matrix.weights.shape[1], "spark_task_edges": None}
+
+
+def _on_spark(
+    edges: Edges, extra_units: DataFrame | None, wish: Search, task_edges: int, scratch: Scratch
+) -> tuple[Measures, dict[str, Any]]:
+    with step("Normalizing the weights"):
+        normalized = normalize(edges, wish.model, scratch)
+        units = normalized.units.select("unit", "degree")
+        if extra_units is not None:
+            newcomers = extra_units.select("unit").distinct().join(units, "unit", "left_anti")
+            units = units.union(newcomers.withColumn("degree", F.lit(0)))
+        budget = Budget(task_edges, units.count(), edges.edge_count, wish.clusters)
+    bounds = bounds_of(budget.units, wish.clusters, wish.max_ratio)
+    clusters = cluster_on_spark(normalized, units, wish, budget, bounds, scratch)
+    with step("Measuring the leak"):
+        measures = measure_shares(normalized, clusters, scratch)
+    return measures, {"items": normalized.items.count(), "spark_task_edges": task_edges}

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from pyspark.sql import DataFrame, Window
+from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
-from bipclust_spark.graph.joins import look_up
+from bipclust_spark.graph.joins import HUB_DEGREE, look_up
 from bipclust_spark.graph.shares import Shares
 from bipclust_spark.graph.sums import exact_sum
+from bipclust_spark.kernels.shares import tie
 
 # An item's pairs are joined in tiles of about this many units a side, so that tasks share a hub.
 _TILE = 1_000
+# Sampled ties are whole numbers, so that their sums are exact. Billions fit a long.
+_FULL_TIE = 2.0**30
+_EDGES_A_PARTNER = 3
 
 
 def count_pairs(shares: Shares, hub_cap: int | None = None) -> int:
@@ -42,6 +46,32 @@ def fold(shares: Shares, hub_cap: int | None = None, top: int | None = None) -> 
     pairs = src.join(dst.hint("merge"), ["item", "x", "y"], "inner")
     folded = pairs.groupBy("src", "dst").agg(weight)
     return folded if top is None else _heaviest(folded, top)
+
+
+def sampled_fold(shares: Shares, partners: int, seed: int) -> DataFrame:
+    """Links `src` < `dst` between nodes, with a `weight` ∝ a sample of C[src, dst] + C[dst, src].
+
+    A unit takes part with about three edges for each of `partners`. An item's units are dealt
+    into buckets of about twice `partners`, and only a bucket is joined with itself. So the work
+    is linear in the edges, and a pair weighs less the more popular its item is. A unit that is a
+    hub would be everyone's closest neighbour, and takes no part.
+    """
+    degree = F.col("unit_degree")
+    chosen = F.pmod(F.xxhash64(F.lit(seed), "item", "unit"), degree) < _EDGES_A_PARTNER * partners
+    buckets = F.ceil(F.col("item_degree") / (2 * partners))
+    bucket = F.xxhash64("item", F.pmod(F.xxhash64(F.lit(seed), "unit", "item"), buckets))
+    edges = shares.frame.where(chosen & (degree <= HUB_DEGREE) & (F.col("item_degree") > 1))
+    pins = edges.select(bucket.alias("bucket"), node_of("unit").alias("node"), *shares.scaled)
+
+    src, dst = pins.toDF("bucket", "src", "a", "b"), pins.toDF("bucket", "dst", "c", "d")
+    pairs = src.join(dst.hint("merge"), "bucket", "inner").where(F.col("src") < F.col("dst"))
+    weight = F.ceil(tie(*map(F.col, "abcd")) * _FULL_TIE)
+    return pairs.groupBy("src", "dst").agg(F.sum(weight).alias("weight"))
+
+
+def node_of(unit: str) -> Column:
+    """A number for each unit. Two that share one merely stay together in the hierarchy."""
+    return F.xxhash64(unit)
 
 
 def _items(shares: Shares, hub_cap: int | None) -> DataFrame:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from bipclust_spark.graph.edges import Edges
@@ -18,7 +18,8 @@ from bipclust_spark.kernels.shares import Model
 class Shares:
     """The graph, normalized.
 
-    `frame` has `unit`, `item`, `dose` (a), `exposure` (b) and `item_dose` (Σ a over the item).
+    `frame` has `unit`, `item`, `dose` (a), `exposure` (b), `item_dose` (Σ a over the item),
+    `unit_degree` and `item_degree`.
     `units` and `items` have the id, its `degree` and its `total` weight; a unit may have degree 0.
     """
 
@@ -29,13 +30,19 @@ class Shares:
     largest_dose: float
     largest_exposure: float
 
+    @property
+    def scaled(self) -> list[Column]:
+        """`dose` and `exposure` for a search: at most 1, in single precision."""
+        largest = {"dose": self.largest_dose, "exposure": self.largest_exposure}
+        return [(F.col(name) / top).cast("float").alias(name) for name, top in largest.items()]
+
 
 def normalize(edges: Edges, model: Model, scratch: Scratch) -> Shares:
     """Divide each weight by its item's and its unit's total, as the model asks."""
     units = scratch.cut(_totals(edges.pairs, "unit", edges), "units")
     items = scratch.cut(_totals(edges.frame, "item", edges), "items")
-    rows = look_up(edges.frame, items.withColumnRenamed("total", "item_total"), ["item"], "unit")
-    rows = look_up(rows, units.withColumnRenamed("total", "unit_total"), ["unit"], "item")
+    rows = look_up(edges.frame, _entries(items, "item"), ["item"], "unit")
+    rows = look_up(rows, _entries(units, "unit"), ["unit"], "item")
 
     weight, item_total = F.col("weight"), F.col("item_total")
     frame = rows.select(
@@ -44,6 +51,8 @@ def normalize(edges: Edges, model: Model, scratch: Scratch) -> Shares:
         model.dose(weight, item_total).alias("dose"),
         model.exposure(weight, F.col("unit_total")).alias("exposure"),
         model.dose(item_total, item_total).alias("item_dose"),
+        "unit_degree",
+        "item_degree",
     )
     largest = edges.largest_weight
     bounds = model.dose(largest, largest), model.exposure(largest, largest)
@@ -54,3 +63,8 @@ def _totals(pairs: DataFrame, key: str, edges: Edges) -> DataFrame:
     total = exact_sum(F.col("weight"), edges.largest_weight, edges.smallest_weight)
     degree = F.count_if(F.col("weight") > 0)
     return pairs.groupBy(key).agg(degree.alias("degree"), total.alias("total"))
+
+
+def _entries(totals: DataFrame, key: str) -> DataFrame:
+    named = (F.col(name).alias(f"{key}_{name}") for name in ("degree", "total"))
+    return totals.select(key, "degree", *named)

@@ -8,12 +8,20 @@ import numpy as np
 
 from bipclust_spark.kernels.jit import derive, draw, kernel
 from bipclust_spark.kernels.level import Level, merge, transpose
-from bipclust_spark.kernels.shares import tie
+from bipclust_spark.kernels.shares import Values, tie
 
-# A node meets at most this many others through one item, which keeps the fold linear.
-_WINDOW = 32
+_LINE_WINDOW = 16
+_MOST_GROWTH = 8  # in one round, as a multiple of the mean size
+_JITTER = 0.2  # breaks ties, and gives each seed a hierarchy of its own
 _LEAST_SHRINK = 0.9
-_tie = kernel(tie)
+
+
+def affinity(ties: Values, sizes: Values, chance: Values) -> Values:
+    """(C[i,j] + C[j,i]) / (size i · size j), raised a little by a `chance` from 0 to 1."""
+    return ties / sizes * (1 + _JITTER * chance)
+
+
+_tie, _affinity = kernel(tie), kernel(affinity)
 
 
 class Hierarchy(NamedTuple):
@@ -30,28 +38,21 @@ class Hierarchy(NamedTuple):
             labels = above
         return labels
 
-    def line(self) -> np.ndarray:
-        """The bottom nodes, in an order that keeps the members of every node above together."""
-        order = np.arange(self.levels[-1].nodes)
-        for parent in reversed(self.parents):
-            order = np.argsort(np.argsort(order)[parent], kind="stable")
-        return order
-
 
 def hierarchy_of(
-    level: Level, largest: int, fewest: int, seed: int, walls: np.ndarray | None = None
+    level: Level, largest: int, fewest: int, window: int, seed: int, walls: np.ndarray | None = None
 ) -> Hierarchy:
     """Merge nodes up to `largest` units, until `fewest` are left or merging stalls.
 
-    Nodes with different `walls` stay apart.
+    A node meets at most `window` others through one item, which keeps the fold linear in the
+    edges. Nodes with different `walls` stay apart.
     """
     hierarchy = Hierarchy([level], [])
     walls = np.zeros(level.nodes, np.int64) if walls is None else walls
     while level.nodes > fewest:
-        closest, affinity = _closest(
-            level, transpose(level), walls, largest, derive(seed, len(hierarchy.parents))
-        )
-        parent = _join(level.size, closest, np.argsort(-affinity, kind="stable"), largest)
+        draws = derive(seed, len(hierarchy.parents))
+        closest, scores = _closest(level, transpose(level), walls, largest, draws, window)
+        parent = _join(level.size, closest, np.argsort(-scores, kind="stable"), largest)
         if parent.max() + 1 > _LEAST_SHRINK * level.nodes:
             break
         level = merge(level, parent)
@@ -61,20 +62,29 @@ def hierarchy_of(
     return hierarchy
 
 
+def line_of(level: Level, seed: int) -> np.ndarray:
+    """The nodes, in an order that keeps together every group of their whole hierarchy."""
+    hierarchy = hierarchy_of(level, int(level.size.sum()), 1, _LINE_WINDOW, seed)
+    line = np.arange(hierarchy.levels[-1].nodes)
+    for parent in reversed(hierarchy.parents):
+        line = np.argsort(np.argsort(line)[parent], kind="stable")
+    return line
+
+
 @kernel
 def _closest(
-    level: Level, by_item: Level, walls: np.ndarray, largest: int, seed: int
+    level: Level, by_item: Level, walls: np.ndarray, largest: int, seed: int, window: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each node's neighbour of highest (C[i,j] + C[j,i]) / (size i · size j), and that affinity."""
+    """Each node's neighbour of highest affinity, and that affinity."""
     nodes = len(level.size)
-    closest, affinity = np.arange(nodes), np.zeros(nodes, np.float32)
+    closest, scores = np.arange(nodes), np.zeros(nodes, np.float32)
     ties, met = np.zeros(nodes, np.float32), np.empty(nodes + 1, np.int32)
     for node in range(nodes):
         count = 0
         for edge in range(level.start[node], level.start[node + 1]):
             first, stop = by_item.start[level.item[edge]], by_item.start[level.item[edge] + 1]
-            if stop - first > _WINDOW:
-                width = max(_WINDOW * _WINDOW // (stop - first), 2)
+            if stop - first > window:
+                width = max(window * window // (stop - first), 2)
                 first += int(draw(seed, edge) * (stop - first - width + 1))
                 stop = first + width
             dose, exposure = level.dose[edge], level.exposure[edge]
@@ -86,21 +96,21 @@ def _closest(
                 ties[other] += max(added, np.float32(1e-35))
         size = level.size[node]
         for other in met[:count]:
-            score = ties[other] / np.float32(max(size, 1) * max(level.size[other], 1))
+            tied, sizes = ties[other], max(size, 1) * max(level.size[other], 1)
             ties[other] = 0
-            if 1.2 * score > affinity[node] and other != node and walls[other] == walls[node]:
-                # A little noise breaks ties, and gives each seed a hierarchy of its own.
-                score *= 1 + 0.2 * draw(seed, (node + 1) * (other + 1) + node + other)
-                if score > affinity[node] and size + level.size[other] <= largest:
-                    closest[node], affinity[node] = other, score
-    return closest, affinity
+            may_win = _affinity(tied, sizes, 1.0) > scores[node]
+            if may_win and other != node and walls[other] == walls[node]:
+                score = _affinity(tied, sizes, draw(seed, (node + 1) * (other + 1) + node + other))
+                if score > scores[node] and size + level.size[other] <= largest:
+                    closest[node], scores[node] = other, score
+    return closest, scores
 
 
 @kernel
 def _join(size: np.ndarray, closest: np.ndarray, order: np.ndarray, largest: int) -> np.ndarray:
     """Number the components of the links to the closest, taken in `order` while they fit."""
     root, total = np.arange(len(size)), size.copy()
-    most = min(largest, 8 * size.sum() // len(size) + 1)
+    most = min(largest, _MOST_GROWTH * size.sum() // len(size) + 1)
     for node in order:
         one, other = _find(root, node), _find(root, closest[node])
         alone = total[one] == size[node] and total[other] == size[closest[node]]

@@ -22,7 +22,7 @@ _NOISE_OFFSETS = 4096
 # A node held by more than this many temperatures rests a sweep for each one beyond.
 _FIRM, _LONGEST_REST = 2.0, 8.0
 # A cluster this much off its size has a price of one melting temperature for a typical node.
-_SLACK = 0.05
+_SLACK, _LEAST_SLACK = 0.05, 0.4
 _PRICE_STEP = 0.5
 
 
@@ -46,13 +46,22 @@ def market_of(state: State, stiffness: float, centre: np.ndarray) -> Market:
     return Market(stiffness, centre.astype(float), price, quoted, noise.astype(np.float32), rest)
 
 
-def melting_point(held: float, nodes: int, clusters: int) -> float:
-    """The temperature at which a node's hold on its cluster is worth the entropy of leaving."""
-    return max(held / max(nodes, 1) / math.log(clusters + 1), 1e-30)
+class Scale(NamedTuple):
+    """What the search takes from the graph in place of settings.
+
+    At the temperature `melting`, a node's hold on its cluster is worth the entropy of leaving.
+    The `stiffness` of prices outweighs the growing pull of a growing cluster.
+    """
+
+    melting: float
+    stiffness: float
 
 
-def stiffness_of(melting: float, node_size: float, cluster_size: float) -> float:
-    return melting / node_size / max(_SLACK * cluster_size, node_size)
+def scale_of(held: float, pulled: float, nodes: int, units: int, clusters: int) -> Scale:
+    """The scale of a level whose nodes have these sums from `hold`."""
+    melting = max(held / nodes / math.log(clusters + 1), 1e-30)
+    slack = max(_SLACK * units / clusters, _LEAST_SLACK * units / nodes)
+    return Scale(melting, melting * nodes / units / slack + 2 * pulled / units**2)
 
 
 def cooling(hot: float, cold: float, sweeps: int) -> np.ndarray:
@@ -64,10 +73,8 @@ def cooling(hot: float, cold: float, sweeps: int) -> np.ndarray:
 
 def anneal(level: Level, state: State, bounds: Bounds, heats: np.ndarray, seed: int) -> None:
     """Sweep once at each of `heats`, in melting points. Sizes end near `bounds`, not within."""
-    clusters, sizes = len(state.sizes), level.size.astype(float)
-    melting = melting_point(hold(level, state), state.movable, clusters)
-    node_size = sizes.sum() / np.count_nonzero(sizes)
-    stiffness = stiffness_of(melting, node_size, sizes.sum() / clusters)
+    clusters, units = len(state.sizes), int(state.sizes.sum())
+    melting, stiffness = scale_of(*hold(level, state), level.nodes, units, clusters)
     market = market_of(state, stiffness, state.sizes)
     _anneal(level, state, market, bounds, np.zeros(clusters), heats * melting, seed)
 
@@ -82,14 +89,21 @@ def _anneal(
     temperatures: np.ndarray,
     seed: int,
 ) -> None:
-    """Between sweeps the centres follow the sizes, within bounds: the method of multipliers."""
     for turn in range(len(temperatures)):
-        for cluster in range(len(debt)):
-            size = state.sizes[cluster]
-            goal = min(max(size + debt[cluster], bounds.low[cluster]), bounds.high[cluster])
-            debt[cluster] += _PRICE_STEP * (size - goal)
-            market.centre[cluster] = goal - debt[cluster]
+        recentre(state.sizes, bounds, debt, market.centre)
         sweep(level, state, market, temperatures[turn], seed, turn)
+
+
+@tight
+def recentre(sizes: np.ndarray, bounds: Bounds, debt: np.ndarray, centre: np.ndarray) -> None:
+    """Let centres follow sizes within bounds. Beyond them debt builds up, and moves the centre.
+
+    This is the method of multipliers: in the end the price alone holds a cluster at its bound.
+    """
+    for cluster in range(len(sizes)):
+        goal = min(max(sizes[cluster] + debt[cluster], bounds.low[cluster]), bounds.high[cluster])
+        debt[cluster] += _PRICE_STEP * (sizes[cluster] - goal)
+        centre[cluster] = goal - debt[cluster]
 
 
 @inline

@@ -20,7 +20,8 @@ from bipclust_spark.kernels.jit import inline, kernel, tight
 from bipclust_spark.kernels.lanes import LANES, add_products
 from bipclust_spark.kernels.level import Level, members_of
 
-MOST_DENSE = 64
+_MOST_DENSE = 64
+_DENSE_CELLS_AN_EDGE, _DENSE_CELLS_ALWAYS = 16, 2**20
 # An item spread over more clusters pulls all of them about alike, at a cost of one step each.
 # Proposals leave it out; the H that decides whether they are kept does not.
 MOST_SPREAD = 128
@@ -64,7 +65,8 @@ class State(NamedTuple):
 def state_of(level: Level, labels: np.ndarray, clusters: int, movable: int | None = None) -> State:
     """Sum the shares of a level by item and cluster."""
     padded = -(-clusters // LANES) * LANES
-    width = padded if clusters <= MOST_DENSE else 0
+    fits = padded * level.items <= max(_DENSE_CELLS_AN_EDGE * level.edges, _DENSE_CELLS_ALWAYS)
+    width = padded if clusters <= _MOST_DENSE and fits else 0
     labels = labels.astype(np.int64)
     room = np.zeros(0, np.int64) if width else _room(level, labels, clusters)
     start = np.concatenate([[0], np.cumsum(room)])
@@ -222,12 +224,13 @@ def gain(level: Level, state: State, node: int, target: int) -> float:
 
 
 @tight
-def hold(level: Level, state: State) -> float:
-    """How much more a movable node's own cluster pulls it than the mean cluster, summed."""
-    total = 0.0
+def hold(level: Level, state: State) -> tuple[float, float]:
+    """Sums over movable nodes: their own cluster's pull above the mean one's, and all pulls."""
+    held = total = 0.0
     for node in range(state.movable):
         own, every = state.labels[node], 0.0
         for slot in range(pulls(level, state, node, own)):
             every += state.options.pull[slot]
-        total += abs(pull_of(state, own) - every / len(state.sizes))
-    return total
+        held += abs(pull_of(state, own) - every / len(state.sizes))
+        total += every
+    return held, total

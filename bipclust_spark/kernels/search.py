@@ -1,13 +1,19 @@
-"""The multilevel search for balanced clusters of least H."""
+"""The multilevel search for balanced clusters of least H.
+
+A cycle builds an affinity hierarchy, and anneals at each level on the way back down. The first
+cycles start from segments of the line. A later one crosses two results: its hierarchy merges only
+nodes that are together in both, so whole pieces of either can move at once.
+"""
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from bipclust_spark.kernels.affinity import Hierarchy, hierarchy_of
+from bipclust_spark.kernels.affinity import hierarchy_of, line_of
 from bipclust_spark.kernels.anneal import anneal, cooling
 from bipclust_spark.kernels.balance import Bounds, bounds_of, rebalance
 from bipclust_spark.kernels.gains import state_of
@@ -15,60 +21,106 @@ from bipclust_spark.kernels.jit import derive, side_by_side
 from bipclust_spark.kernels.level import Level, kept, level_of, select
 from bipclust_spark.kernels.swaps import swap_pass
 
-P = dict(top=1.0, mid=0.5, fine=0.5, cold=0.15, div=4, few=8, rtop=0.5, rmid=0.5, rfine=0.4, cs=1.0)
-EFFORTS = {"fast": (2, 0, 40), "default": (2, 2, 100), "best": (4, 4, 200)}
+
+class Effort(NamedTuple):
+    """How much to search. Small graphs get more generations, as far as `edges` pays for them."""
+
+    population: int
+    sweeps: int
+    window: int
+    generations: tuple[int, int]
+    edges: int
+
+    def generations_for(self, level: Level) -> int:
+        return int(np.clip(self.edges // (level.edges + level.nodes), *self.generations))
 
 
-def search(dose, exposure, clusters, *, effort, seed, max_ratio, sizes=None):
+EFFORTS = {
+    "fast": Effort(population=2, sweeps=24, window=16, generations=(1, 4), edges=650_000),
+    "default": Effort(population=2, sweeps=48, window=32, generations=(2, 6), edges=1_200_000),
+    "best": Effort(population=4, sweeps=100, window=32, generations=(3, 8), edges=2_000_000),
+}
+
+# In melting points. Only the first level of a fresh start may forget where it came from.
+_FRESH, _WARM, _COLD = 0.8, 0.5, 0.2
+_NODES_A_CLUSTER = 16
+_LARGEST_NODE = 1 / 6  # of a cluster
+_COARSE_SWEEPS = 0.4  # of those at the bottom
+
+
+class Found(NamedTuple):
+    kept: float
+    labels: np.ndarray
+
+
+def search(
+    dose: sp.csr_array,
+    exposure: sp.csr_array,
+    clusters: int,
+    *,
+    effort: str,
+    seed: int,
+    max_ratio: float,
+    sizes: np.ndarray | None = None,
+) -> np.ndarray:
+    """Label the rows of these shares. A row counts as one unit, or as its entry of `sizes`."""
     level = level_of(dose, exposure, sizes)
     bounds = bounds_of(int(level.size.sum()), clusters, max_ratio)
-    level = select(level, np.arange(level.nodes))
-    population, generations, sweeps = EFFORTS[effort]
-    pool = side_by_side(lambda i: cycle(level, bounds, sweeps, derive(seed, i)), range(population))
-    for g in range(generations):
-        pool.sort(key=lambda x: -x[0])
-
-        def child(i):
-            a, b = pool[i], pool[(i + 1 + g % (population - 1)) % population]
-            new = cycle(level, bounds, sweeps, derive(seed, g, i), a[1], b[1])
-            return max(a, new, key=lambda x: x[0])
-
-        pool = side_by_side(child, range(population))
-    return max(pool, key=lambda x: x[0])[1]
+    return evolve(select(level, np.arange(level.nodes)), bounds, EFFORTS[effort], seed)
 
 
-def cycle(level, bounds, sweeps, seed, start=None, mate=None):
+def evolve(level: Level, bounds: Bounds, effort: Effort, seed: int) -> np.ndarray:
+    """The best of a population, whose members are improved side by side."""
+    members = range(effort.population)
+    cycle = partial(_cycle, level, bounds, effort)
+    found = side_by_side(cycle, [derive(seed, member) for member in members])
+
+    def offspring(generation: int, member: int) -> Found:
+        mate = found[(member + 1 + generation % (len(found) - 1)) % len(found)]
+        child = cycle(derive(seed, generation, member), (found[member].labels, mate.labels))
+        return child if child.kept > found[member].kept else found[member]
+
+    for generation in range(1, effort.generations_for(level)):
+        found = side_by_side(partial(offspring, generation), members)
+    return max(found, key=lambda each: each.kept).labels
+
+
+def _cycle(
+    bottom: Level,
+    bounds: Bounds,
+    effort: Effort,
+    seed: int,
+    parents: tuple[np.ndarray, np.ndarray] | None = None,
+) -> Found:
     clusters = len(bounds.low)
-    walls = None if start is None else start * clusters + mate
-    h = hierarchy_of(
-        level, max(int(bounds.high[0] / P["div"]), 1), P["few"] * clusters, seed, walls
+    hierarchy = hierarchy_of(
+        bottom,
+        largest=max(int(bottom.size.sum() / clusters * _LARGEST_NODE), 2),
+        fewest=_NODES_A_CLUSTER * clusters,
+        window=effort.window,
+        seed=seed,
+        walls=None if parents is None else parents[0] * clusters + parents[1],
     )
-    top = h.levels[-1]
-    if start is None:
-        order = hierarchy_of(top, 1 << 60, 1, seed).line()
-        labels = np.empty(top.nodes, np.int64)
-        size = top.size[order]
-        labels[order] = np.minimum(
-            (np.cumsum(size) - size / 2) * clusters // size.sum(), clusters - 1
-        )
-    else:
-        labels = h.lift(start)
-    r = "" if start is None else "r"
-    for depth in reversed(range(len(h.levels))):
-        lv = h.levels[depth]
-        state = state_of(lv, labels, clusters)
-        hot = P[r + ("top" if lv is top else "mid" if depth else "fine")]
-        if lv is top and start is None:
-            anneal(lv, state, bounds, np.full(3, 0.1), derive(seed, "warm"))
-        anneal(
-            lv,
-            state,
-            bounds,
-            cooling(hot, P["cold"], int(sweeps * (P["cs"] if depth else 1))),
-            derive(seed, "a", depth),
-        )
-        labels = state.labels[h.parents[depth - 1]] if depth else state.labels
-    rebalance(level, state, bounds)
-    for _ in range(2):
-        swap_pass(level, state, bounds)
-    return kept(level, state.labels), state.labels
+    top = hierarchy.levels[-1]
+    labels = _segments(top, clusters, seed) if parents is None else hierarchy.lift(parents[0])
+    for depth, level in reversed(list(enumerate(hierarchy.levels))):
+        state = state_of(level, labels, clusters)
+        is_fresh = level is top and parents is None
+        if is_fresh:  # The melting point of mere segments would say little of the graph.
+            anneal(level, state, bounds, np.full(3, _COLD), derive(seed, "settle"))
+        sweeps = int(effort.sweeps * (_COARSE_SWEEPS if depth else 1))
+        heats = cooling(_FRESH if is_fresh else _WARM, _COLD, sweeps)
+        anneal(level, state, bounds, heats, derive(seed, "anneal", depth))
+        labels = state.labels[hierarchy.parents[depth - 1]] if depth else state.labels
+    rebalance(bottom, state, bounds)
+    swap_pass(bottom, state, bounds)
+    return Found(kept(bottom, state.labels), state.labels)
+
+
+def _segments(level: Level, clusters: int, seed: int) -> np.ndarray:
+    """Cut the line into runs of about equal size."""
+    line = line_of(level, seed)
+    size = level.size[line]
+    labels = np.empty(level.nodes, np.int64)
+    labels[line] = np.minimum((np.cumsum(size) - size / 2) * clusters // size.sum(), clusters - 1)
+    return labels

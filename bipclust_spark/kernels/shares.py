@@ -51,3 +51,13 @@ def rows_of(matrix: sp.csr_array) -> np.ndarray:
 def tie(dose: Values, exposure: Values, other_dose: Values, other_exposure: Values) -> Values:
     """What one item adds to C[i,j] + C[j,i], the leak of keeping two of its units apart."""
     return exposure * other_dose + dose * other_exposure
+
+
+def link_shares(src: np.ndarray, dst: np.ndarray, weights: np.ndarray, nodes: int) -> sp.csr_array:
+    """Dose and exposure of an ordinary graph, such that H is the weight of the links cut.
+
+    Each link is an item with a share of √(w/2) at both its ends.
+    """
+    link = np.tile(np.arange(len(weights)), 2)
+    share = np.tile(np.sqrt(weights / 2), 2)
+    return sp.csr_array((share, (np.concatenate([src, dst]), link)), shape=(nodes, len(weights)))

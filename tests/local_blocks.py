@@ -1,0 +1,44 @@
+"""Blocks in a dictionary: the rounds of swaps without Spark."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from bipclust_spark.kernels.blocks import Pins, block_of, exchange, sums_of
+from bipclust_spark.kernels.shares import rows_of
+from bipclust_spark.kernels.steps import Survey, step
+
+
+class LocalBlocks:
+    """`members` lists the units of each block. Labels are one array over all units."""
+
+    def __init__(self, dose, exposure, members, clusters):
+        self.members, self.clusters, self.steps = members, clusters, 0
+        keys = np.random.default_rng(0).integers(-(2**63), 2**63, dose.shape[1])
+        self.blocks = []
+        for units in members:
+            a, b = dose[units, :], exposure[units, :]
+            pins = Pins(units[rows_of(a)], keys[a.indices], a.data, b.data)
+            self.blocks.append(block_of(pins, units, np.ones(len(units)), len(units), len(members)))
+
+    def outside(self, labels):
+        shards, answers = defaultdict(dict), defaultdict(list)
+        for number, block in enumerate(self.blocks):
+            for shard, sums in sums_of(block, labels[block.positions], self.clusters).items():
+                shards[shard][number] = sums
+        for received in shards.values():
+            for number, answer in zip(received, exchange(list(received.values())), strict=True):
+                answers[number].append(answer)
+        return answers
+
+    def step(self, labels, order):
+        self.steps += not isinstance(order, Survey)
+        outside, moved, reports = self.outside(labels), labels.copy(), {}
+        for number, block in enumerate(self.blocks):
+            moved[block.positions], reports[number] = step(
+                number, block, labels[block.positions], outside[number], order, self.clusters
+            )
+        return moved, reports
+
+    def release(self, labels):
+        pass
