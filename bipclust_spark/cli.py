@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import argparse
+import logging
 import os
 import signal
 import sys
 import threading
 import traceback
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
@@ -37,8 +37,9 @@ DONE, FAILED, BAD_INPUT = 0, 1, 2
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
-    with on_stderr(), _termination_as_interrupt(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="pyspark")
+    if not logging.root.handlers:  # Else Py4J adds one, to print a traceback for each interrupt.
+        logging.root.addHandler(logging.NullHandler())
+    with on_stderr(), _termination_as_interrupt():
         try:
             _print(_run(sys.argv[1:] if argv is None else list(argv)))
             return DONE

@@ -8,7 +8,6 @@ flag), or a `Mapping` (written a=1,b=2). Any of them may be `| None`.
 from __future__ import annotations
 
 import dataclasses
-import functools
 import inspect
 import math
 import numbers
@@ -148,7 +147,6 @@ class Option:
         return InputError(f"{self.flag} must be {wanted}, not {shown[:80]}.")
 
 
-@functools.cache
 def options_of(settings: type) -> dict[str, Option]:
     """The options of a settings class by name: its own first, then those of its groups."""
     kinds = get_type_hints(settings)

@@ -7,6 +7,7 @@ import os
 import sys
 import threading
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -36,7 +37,9 @@ def on_stderr() -> Iterator[None]:
     log.setLevel(level or (logging.DEBUG if os.environ.get("BIPCLUST_DEBUG") else logging.INFO))
     reminders.start()
     try:
-        yield
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="pyspark")
+            yield
     finally:
         stop.set()
         reminders.join()

@@ -21,7 +21,11 @@ class Run:
     """`bipclust design` in a process of its own, with a JVM of its own."""
 
     def __init__(self, *flags, wrapper=()):
-        variables = {"TMPDIR": os.path.abspath("tmp"), "SPARK_DRIVER_MEMORY": "700m"}
+        variables = {
+            "TMPDIR": os.path.abspath("tmp"),
+            "SPARK_DRIVER_MEMORY": "700m",
+            "JAVA_TOOL_OPTIONS": "-XX:TieredStopAtLevel=1",  # Halves the work of a short JVM.
+        }
         self.process = psutil.Popen(
             [*wrapper, sys.executable, "-m", "bipclust_spark", *DESIGN, *flags],
             env=os.environ | variables,
@@ -91,7 +95,7 @@ def test_a_second_run_is_refused_and_a_killed_one_loses_nothing(start, bipclust,
 
 def test_a_run_that_is_told_to_stop_leaves_nothing(start):
     run = start("--out", "out")
-    run.reach("Writing the assignment")
+    run.reach("Reading the edges")
     addresses = {link.laddr.ip for each in run.family for link in each.net_connections("tcp")}
     run.process.send_signal(signal.SIGTERM)
     assert run.finish() == 1

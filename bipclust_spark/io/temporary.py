@@ -15,7 +15,7 @@ from typing import IO
 from bipclust_spark.errors import InputError
 
 _PREFIX = "_bipclust_scratch_"
-_IN_USE = "in-use"
+_NEW, _IN_USE = "new", "in-use"
 
 
 @contextmanager
@@ -36,10 +36,10 @@ def temporary_folder(parent: str | None = None) -> Iterator[Path]:
             f"Can't keep scratch in {root}: {error.strerror}. Set --scratch."
         ) from None
     try:
-        with (folder / "new").open("wb") as marker:
+        with (folder / _NEW).open("wb") as marker:
             # The marker gets its name only once it is locked, so no sweep takes it for dead.
             if _lock(marker):
-                (folder / "new").rename(folder / _IN_USE)
+                (folder / _NEW).rename(folder / _IN_USE)
             yield folder
     finally:
         shutil.rmtree(folder, ignore_errors=True)
@@ -51,9 +51,15 @@ def is_abandoned(folder: Path) -> bool | None:
         with (folder / _IN_USE).open("r+b") as marker:
             return _lock(marker)
     except FileNotFoundError:
-        return None if folder.exists() else True
+        return _is_remnant(folder) or None
     except OSError:
         return None
+
+
+def _is_remnant(folder: Path) -> bool:
+    """Whether the folder is gone, or was made again by a Spark task that outlived its run."""
+    names = {path.name for path in folder.glob("*")}
+    return not folder.exists() or (bool(names) and not names & {_NEW, _IN_USE})
 
 
 def _sweep(root: Path) -> None:

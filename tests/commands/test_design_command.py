@@ -133,3 +133,20 @@ def test_a_design_of_the_first_format_opens_and_counts_as_finished(spark, tmp_pa
     before = snapshot(folder)
     assert design(write_csv(tmp_path / "log.csv", G), 2, out=folder).summary == opened.summary
     assert snapshot(folder) == before
+
+
+def test_the_name_of_a_folder_is_only_a_name(bipclust):
+    name = "größe {a,b} 100%20 #1? x=y 12:30"
+    log = write_csv("log.csv", G)
+    assert bipclust("design", "--edges", log, "--clusters", 2, "--out", name).status == 0
+    assert open_design(name).assignment.count() == 4
+    assert bipclust("assign", "--assignment", name, "--seed", 1, "--out", "again").status == 0
+
+
+@pytest.mark.parametrize(
+    ("out", "cause"), [("log.csv", "would replace --edges"), ("log.csv/out", "lies inside --edges")]
+)
+def test_the_log_is_never_taken_for_the_output(bipclust, out, cause):
+    flags = "--edges", write_csv("log.csv", G), "--clusters", 2, "--out", out, "--overwrite"
+    status, _, error = bipclust("design", *flags)
+    assert status == 2 and cause in error
