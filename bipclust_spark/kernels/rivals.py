@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from bipclust_spark.kernels.exposure_design import exposure_design
 from bipclust_spark.kernels.search import search
-from bipclust_spark.kernels.shares import rows_of, shares
+from bipclust_spark.kernels.shares import link_shares, rows_of, shares
 
 
 def dose_variance(
@@ -42,15 +42,9 @@ def unit_level(
 
 
 def edge_pins(weights: sp.csr_array) -> sp.csr_array:
-    """Shares whose H is the weight cut. Rows are the units, then the items; columns are edges.
-
-    With a share of √(w/2) at both its ends, an edge adds w to H exactly when they are apart.
-    """
+    """Shares whose H is the weight cut. Rows are the units, then the items; columns are edges."""
     units, items = weights.shape
-    ends = np.concatenate([rows_of(weights), units + weights.indices])
-    edges = np.tile(np.arange(weights.nnz), 2)
-    share = np.tile(np.sqrt(weights.data / 2), 2)
-    return sp.csr_array((share, (ends, edges)), shape=(units + items, weights.nnz))
+    return link_shares(rows_of(weights), units + weights.indices, weights.data, units + items)
 
 
 RIVALS: dict[str, Callable[..., np.ndarray]] = {

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from itertools import groupby
+from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bipclust_spark.report import small_graphs
 from bipclust_spark.report.document import Plot, Report, Section, Table
-from bipclust_spark.report.formats import percent
+from bipclust_spark.report.formats import MISSING, percent
 from bipclust_spark.report.plots import INK, SERIES
 
 if TYPE_CHECKING:
@@ -41,11 +43,13 @@ def describe(summary: Mapping[str, Any]) -> Report:
         "A cell has our figure, ± half of its 95% bootstrap interval, and the paper's in brackets. "
         "With linear outcomes the true effect is zero on average, so figures relative to it depend "
         "on the luck of one draw. Those studies show ratios to the bias of unit-level "
-        "randomization, and the paper's figures are divided likewise.",
+        "randomization, and the paper's figures are divided likewise. The leak, dose-variance and "
+        "direct designs share one search, which anneals where the paper's made two passes of "
+        "swaps. That is the likely reason where they do better than the paper's.",
     )
     sections = [section for study, rows in studies.items() for section in _SECTIONS[study](rows)]
     return Report(
-        title="Reproduction of Cluster Randomized Designs for One-Sided Bipartite Experiments",
+        title="Reproduction of “Cluster Randomized Designs for One-Sided Bipartite Experiments”",
         finding=_finding(summary["rows"]),
         warnings=summary["warnings"],
         sections=[
@@ -60,7 +64,7 @@ def describe(summary: Mapping[str, Any]) -> Report:
 def _finding(rows: Sequence[Row]) -> str:
     ours = [row for row in rows if row["design"] == "leak" and row["study"] == "power-law"]
     if not ours:
-        return "Our figures stand beside the paper's, for the studies that were asked for."
+        return "The chosen studies, with our figures beside the paper's."
     found = " and ".join(percent(row["bias_ratio"], 0) for row in ours)
     printed = " and ".join(percent(row["paper"]["bias_ratio"], 0) for row in ours)
     return (
@@ -125,16 +129,18 @@ def _ips(rows: Sequence[Row]) -> list[Section]:
     note = (
         "Both use the true clusters. The paper takes the spread of IPS from a formula with no "
         "covariance terms, though units of a cluster are pure together; the simulated spread is "
-        "beside it. Where the least propensity is tiny, the simulation seldom or never meets a "
-        "pure unit, and shows as bias what is in truth a rare, huge error."
+        "beside it. Where few draws have a pure unit, the simulation misses the rare, huge errors."
     )
     pure = [row for row in rows if row["outcomes"] == "pure-exposure"]
-    linear = [row for row in rows if row["outcomes"] == "linear"]
-    tables = [
-        _ips_table(f"Pure-exposure outcomes, {_RELATIVE}", pure, "Δ", ""),
-        _ips_table(f"Linear outcomes, {_RATIO}", linear, "p", "_ratio"),
+    linear = [
+        _ips_table(f"p = {p:g}, {_RATIO}", list(own), "_ratio")
+        for p, own in groupby((row for row in rows if row not in pure), itemgetter("setting"))
     ]
-    return [Section("The difference in means (DIM) against IPS", note, tables)]
+    first = _ips_table(f"Pure-exposure outcomes, {_RELATIVE}", pure, "")
+    return [
+        Section("The difference in means (DIM) against IPS", note, [first]),
+        Section("DIM against IPS with linear outcomes", blocks=linear, brief=False),
+    ]
 
 
 _SECTIONS = {
@@ -159,18 +165,18 @@ def _tables(rows: Sequence[Row], name: Callable[[float], str], suffix: str) -> l
     ]
 
 
-def _ips_table(caption: str, rows: Sequence[Row], letter: str, suffix: str) -> Table:
-    cells = [
-        [
-            f"{letter} = {row['setting']:g}, "
-            + (f"IPS at {row['delta']:g}" if "delta" in row else "DIM"),
-            *(_cell(row, key + suffix) for key in ("bias", "sd", "rmse", "formula_sd")),
-            f"{row['least_propensity']:.1g}" if "delta" in row else "",
-        ]
-        for row in rows
-    ]
-    columns = ["Estimator", "Bias", "Simulated SD", "RMSE", "Formula's SD", "Least propensity"]
-    return Table(columns, cells, caption=caption)
+def _ips_table(caption: str, rows: Sequence[Row], suffix: str) -> Table:
+    def cells(row: Row) -> list[str]:
+        delta = row.get("delta", None if suffix else row["setting"])
+        name = row["estimator"].upper() + (f", Δ = {delta:g}" if delta else "")
+        pure = row.get("draws_with_a_pure_unit")
+        # With no pure unit every estimate is 0, which says nothing of the estimator's error.
+        simulated = [MISSING if pure == 0 else _cell(row, key + suffix) for key in _MEASURES]
+        share = "" if pure is None else percent(pure / row["draws"])
+        return [name, *simulated, _cell(row, "formula_sd" + suffix), share]
+
+    columns = ["Estimator", "Bias", "Simulated SD", "RMSE", "Formula's SD", "Any unit pure"]
+    return Table(columns, [cells(row) for row in rows], caption=caption)
 
 
 def _cell(row: Row, key: str) -> str:
@@ -195,7 +201,8 @@ def _draw_bias(rows: Sequence[Row], name: Callable[[float], str], suffix: str, a
         heights = [row[key] for row in own]
         axes.bar(x, heights, 0.9 * width, color=_COLOURS[design], label=_DESIGNS[design])
         axes.vlines(x, *np.transpose([row[f"{key}_ci"] for row in own]), color=INK, linewidth=1)
-        axes.plot(x, [row["paper"][key] for row in own], "D", ms=5, mfc="white", mec=INK)
+        printed = [row["paper"][key] for row in own]
+        axes.plot(x, printed, "D", ms=5, mfc="white", mec=INK, clip_on=False, zorder=3)
     axes.set_xticks(range(len(designs["leak"])), [name(row["setting"]) for row in designs["leak"]])
     _finish(axes)
 

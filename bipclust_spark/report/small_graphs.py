@@ -18,13 +18,13 @@ if TYPE_CHECKING:
 _WORDS = {
     "direct": (
         "Where direct clustering goes wrong",
-        "The light users' edges are cut wherever they go, so the cut gives no reason to keep those "
+        "The light units' edges are cut wherever they go, so the cut gives no reason to keep those "
         "of one item together.",
         "Weight cut",
     ),
     "dose-variance": (
         "Where dose variance goes wrong",
-        "Two heavy users set the doses. Joining them purifies the middle item, and parts most "
+        "Two heavy units set the doses. Joining them purifies the middle item, and parts most "
         "other units from the one who sets their exposure.",
         "Dose overlap between clusters",
     ),

@@ -20,15 +20,15 @@ class Counterexample(NamedTuple):
 
 
 COUNTEREXAMPLES = {
-    # Each item goes with its two heavy users, which fills their cluster. The light users' edges
+    # Each item goes with its two heavy units, which fills their cluster. The light units' edges
     # are cut wherever they go, so the cut gives no reason to keep those of one item together.
     "direct": Counterexample(
         weights=np.array([[2, 0], [2, 0], [1, 0], [1, 0], [0, 1], [0, 1], [0, 2], [0, 2]]),
         best=np.array([0, 0, 1, 1, 2, 2, 3, 3]),
         misled=np.array([0, 0, 1, 2, 1, 2, 3, 3]),
     ),
-    # Two heavy users set nearly all of three doses. Joining them makes the middle dose pure, at
-    # the price of parting five light users from the heavy user who sets their exposure.
+    # Two heavy units set nearly all of three doses. Joining them makes the middle dose pure, at
+    # the price of parting five light units from the heavy one that sets their exposure.
     "dose-variance": Counterexample(
         weights=np.array([*[[1, 0, 0]] * 4, [36, 36, 0], [0, 36, 36], *[[0, 0, 1]] * 4]),
         best=np.array([0, 0, 0, 0, 0, 1, 1, 1, 1, 1]),

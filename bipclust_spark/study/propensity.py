@@ -18,6 +18,7 @@ class Spread(NamedTuple):
     estimates: np.ndarray
     formula_sd: float
     least_propensity: float
+    draws_with_a_pure_unit: int
 
 
 def ips_spread(
@@ -29,6 +30,7 @@ def ips_spread(
     hits = pure_assignments(fold, labels, delta)
     rng = np.random.default_rng([simulation.seed, 2])
     estimates: list[float] = []
+    informative = 0
     while len(estimates) < draws:
         treated = rng.random(clusters) < 0.5
         if treated.all() or not treated.any():
@@ -37,11 +39,12 @@ def ips_spread(
         z, e = arms[labels], fold @ arms
         # The product counts the assignment at hand on top of the others that it is given.
         weights = ips_weights(is_pure(abs(e - z) / 2, delta), hits - 1, 2**clusters - 1)
+        informative += bool(weights.any())
         sums = ClusterSums.of_units(labels, {OUTCOME: outcomes(z, e, rng), WEIGHT: weights})
         estimates.append(ips(sums, treated, ~treated).value)
     propensity = hits / 2**clusters
     formula_sd = _formula_sd(outcomes, propensity, rng)
-    return Spread(np.array(estimates), formula_sd, float(propensity.min()))
+    return Spread(np.array(estimates), formula_sd, float(propensity.min()), informative)
 
 
 def pure_assignments(fold: np.ndarray, labels: np.ndarray, delta: float) -> np.ndarray:

@@ -113,7 +113,8 @@ class Studies:
             model = self._linear(bench)
             head = {"setting": p, "design": "true", "outcomes": "linear"}
             unit = bench.run("unit", model)
-            paper = published.figures("block-model", p, "true")
+            printed = published.figures("block-model", p, "true")
+            paper = {key: printed[key] for key in ("bias", "bias_ratio")}
             yield head | _dim(bench, model, [unit]) | {"paper": paper}
             for delta in deltas:
                 paper = published.ips(p, delta)
@@ -188,6 +189,8 @@ def _ips(
         **accuracy([run._replace(errors=spread.estimates - run.effect)], baseline),
         "formula_sd": spread.formula_sd / abs(run.effect),
         "least_propensity": spread.least_propensity,
+        "draws": draws,
+        "draws_with_a_pure_unit": spread.draws_with_a_pure_unit,
     }
     if baseline:
         row["formula_sd_ratio"] = spread.formula_sd / abs(float(baseline[0].errors.mean()))
