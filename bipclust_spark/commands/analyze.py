@@ -105,7 +105,9 @@ def analyze(settings: AnalyzeSettings) -> Analysis:
             control = control_of(assignment.arms, settings.control)
         with step("Joining the outcomes"):
             request = settings.request(settings.outcomes, settings.missing)
-            observed = observe(assignment.frame, request, work.scratch)
+            units, with_edges = assignment.frame, settings.edges is not None
+            units = units if with_edges else units.drop("arm")
+            observed = observe(units, request, work.scratch, ids=with_edges)
         edges = None if settings.edges is None else read_log(work, settings, settings.edges)
         exposed = edges and _expose(work, settings, edges, assignment, control, observed)
         with step("Estimating the effects"):

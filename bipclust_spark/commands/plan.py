@@ -120,13 +120,14 @@ def plan(settings: PlanSettings) -> Plan:
         counts = sorted(set(settings.clusters), reverse=True)
         tried = [_try(work, settings, count, edges, later, observed) for count in counts][::-1]
         fingerprints["outcomes"] = digest([each.sums for each in tried], observed.left_out)
+        advice = planning.advise(_candidates(settings, tried, observed), settings.spillover)
         summary = {
             "metric": settings.metrics[0].name,
             "mean": level,
             "units": tried[0].fitted["units"],
-            **planning.advise(_candidates(settings, tried, observed), settings.spillover),
+            **advice,
             "left_out": observed.left_out,
-            "warnings": observed.warnings + warnings,
+            "warnings": planning.cautions(advice) + observed.warnings + warnings,
             "settings": settings.record(),
             "fingerprints": fingerprints,
         }

@@ -124,11 +124,18 @@ def _groups(frame: DataFrame) -> list[Row]:
 
 
 def _refuse_repeated_units(frame: DataFrame) -> None:
-    repeated = frame.groupBy("unit").count().where(F.col("count") > 1)
-    example, count = repeated.agg(F.min("unit"), F.count("*")).collect()[0]
+    # Hashes shuffle faster than ids, which are compared only if two hashes agree.
+    if not _repeated(frame.select(F.xxhash64("unit").alias("unit"))).count():
+        return
+    example, count = _repeated(frame).agg(F.min("unit"), F.count("*")).collect()[0]
     if count:
         others = f", as are {count - 1:,} others" if count > 1 else ""
         raise InputError(f"The unit {example!r} is in the assignment more than once{others}.")
+
+
+def _repeated(frame: DataFrame) -> DataFrame:
+    # Nearly all units are distinct, so counting them before the shuffle would only fill memory.
+    return frame.repartition("unit").groupBy("unit").count().where(F.col("count") > 1)
 
 
 def _standard_names(arms: set[str]) -> dict[str, str]:

@@ -89,17 +89,14 @@ def dominance(trials: Mapping[str, Trial], clusters: list[str]) -> Check:
     rows, warnings = [], []
     for metric, trial in trials.items():
         for arm, gap in _differences(trial).items():
-            if gap.variance_shares is None:
+            if gap.variance_shares is None or gap.df is None:
                 continue
             cluster, share = clusters[gap.variance_shares.argmax()], gap.variance_shares.max()
             rows.append({"metric": metric, "arm": arm, "cluster": cluster, "share": float(share)})
-            if share > _usual_share(
-                int(np.sum((trial.arms == arm) | (trial.arms == trial.control)))
-            ):
+            if share > _usual_share(gap.df + 2):  # as many equal clusters would give that df
                 warnings.append(
                     f"The cluster {cluster!r} alone makes {share:.0%} of the variance of "
-                    f"{metric!r} in {arm!r} against {trial.control!r}. Look for outliers in it, "
-                    "and prefer the randomization p-value."
+                    f"{metric!r} in {arm!r} against {trial.control!r}. Look for outliers in it."
                 )
     return Check(rows, warnings)
 
@@ -131,7 +128,7 @@ def _alarms(gap: Estimate) -> bool:
     return gap.p_value is not None and gap.p_value < ALARM
 
 
-def _usual_share(clusters: int) -> float:
+def _usual_share(clusters: float) -> float:
     """What the largest of this many equal variances stays below 19 times in 20 (Cochran's C).
 
     Among many clusters less than a quarter does no harm; among few, 60% always does.

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from bipclust_spark.experiment.checks import ALARM
 from bipclust_spark.experiment.estimators import Effect, NotEstimable, Trial
 from bipclust_spark.experiment.randomization import randomization_test
 from bipclust_spark.experiment.regression import Estimate
@@ -18,6 +19,7 @@ _NO_ERROR = (
     "No standard error: the estimate rests on a single cluster, as when an arm has only one."
 )
 _NO_NOISE = "No test or interval: nothing is left to vary between the clusters of an arm."
+_WRONG_MODEL = "The data reject the model that this estimate assumes."
 _NO_LIFT = "No relative lift: the mean under control is 0."
 
 
@@ -91,5 +93,7 @@ def _notes(effect: Effect) -> Iterator[str]:
         yield _NO_ERROR
     elif effect.estimate.std_error == 0:
         yield _NO_NOISE
+    if effect.p_model is not None and effect.p_model < ALARM:
+        yield _WRONG_MODEL
     if effect.baseline == 0:
         yield _NO_LIFT

@@ -13,7 +13,7 @@ from bipclust_spark.experiment.arms import CONTROL
 from bipclust_spark.experiment.regression import Estimate, Fit, fit, residual
 from bipclust_spark.experiment.sums import DENOMINATOR, OUTCOME, ClusterSums, Floats, Term
 
-NO_RATIO = "Not available for a ratio. Analyze its two columns as metrics."
+NO_RATIO = "Not available for a ratio: analyze its two columns as metrics."
 
 
 class NotEstimable(Exception):
@@ -123,5 +123,5 @@ def cuped(trial: Trial, arm: Any, covariates: Sequence[str]) -> Effect:
     picks = np.eye(len(regressors))
     contrast = picks[1 + trial.treatments.index(arm)]
     if not model.determines(contrast):
-        raise NotEstimable("The covariates give away the arm. Were they measured beforehand?")
+        raise NotEstimable("The covariates give away the arm, as if measured too late.")
     return trial.effect(model, contrast, picks[0])

@@ -73,8 +73,11 @@ class Observed:
     warnings: list[str]
 
 
-def observe(units: DataFrame, request: Request, scratch: Scratch) -> Observed:
-    """Join `units` (`unit`, `cluster`, ...) with their outcomes. The rows of a unit add up."""
+def observe(units: DataFrame, request: Request, scratch: Scratch, *, ids: bool = True) -> Observed:
+    """Join `units` (`unit`, `cluster`, ...) with their outcomes. The rows of a unit add up.
+
+    The `ids` are most of the bytes, and can be dropped if nothing more is to be joined.
+    """
     outcomes, covariates = request.outcome_aliases, request.covariate_aliases
     inline = covariates if request.pre_period is None else {}
     rows, row_count, blank_units = _read(request.outcomes, outcomes | inline, request, scratch)
@@ -82,7 +85,7 @@ def observe(units: DataFrame, request: Request, scratch: Scratch) -> Observed:
     if request.pre_period is not None:
         earlier = _read(request.pre_period, covariates, request, scratch).totals
         joined = joined.join(earlier.drop("rows"), "unit", "left")
-    frame = scratch.cut(joined, "observed")
+    frame = scratch.cut(joined if ids else joined.drop("unit"), "observed")
 
     census = _census(frame, request)
     matched = int(census["rows"].sum())
@@ -94,7 +97,7 @@ def observe(units: DataFrame, request: Request, scratch: Scratch) -> Observed:
     present = pd.DataFrame({m.name: census[f"has{n}"] for n, m in enumerate(request.metrics)})
     left_out = {"blank_unit": blank_units, "not_assigned": row_count - blank_units - matched}
     warnings = _left_out_warnings(left_out, census, outcomes)
-    warnings += _missing_warnings(frame, request, present, int(census["size"].sum()))
+    warnings += _missing_warnings(joined, request, present, int(census["size"].sum()))
     values, adjusters, cautions = _covariates(census, request)
     metrics = {metric.name: _values(metric, request) for metric in request.metrics}
     return Observed(frame, metrics, values, adjusters, present, left_out, warnings + cautions)
@@ -132,7 +135,9 @@ def _read(source: Source, aliases: dict[str, str], request: Request, scratch: Sc
             totals.append((F.min(value) < F.max(value)).alias(f"{field.alias}_varies"))
         else:
             totals.append((F.count(value) < F.count("*")).alias(f"{field.alias}_gaps"))
-    by_unit = rows.where(F.col("unit").isNotNull()).groupBy("unit").agg(*totals)
+    # A unit has few rows, far apart: adding up before the shuffle would only make them wider.
+    named_rows = rows.where(F.col("unit").isNotNull()).select("unit", *aliases.values())
+    by_unit = named_rows.repartition("unit").groupBy("unit").agg(*totals)
     return _Table(by_unit, row_count, row_count - named)
 
 

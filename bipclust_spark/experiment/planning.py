@@ -17,6 +17,8 @@ from bipclust_spark.experiment.sums import ClusterSums
 Row = dict[str, Any]
 
 _GRID_POINTS = 31
+# Below this, no randomization test at 5% can reject.
+_FEW_CLUSTERS = 8
 
 
 @dataclass(frozen=True)
@@ -99,6 +101,25 @@ def advise(rows: Sequence[Row], spillover: float | None) -> dict[str, Any]:
         "recommended": [each for each in ranges if each["from"] <= assumed][-1]
         | {"spillover": assumed},
     }
+
+
+def cautions(advice: dict[str, Any]) -> list[str]:
+    """Why the recommended design may look better in the past than it will be."""
+    clusters, rows = advice["recommended"]["clusters"], advice["candidates"]
+    if clusters is None:
+        return []
+    chosen, warnings = next(row for row in rows if row["clusters"] == clusters), []
+    if clusters < _FEW_CLUSTERS:
+        warnings.append(
+            f"An error measured on only {clusters} clusters is itself uncertain, and so few allow "
+            "only a weak test. Compare the MDEs before you choose."
+        )
+    if _noise(chosen) < _noise(rows[-1]):
+        warnings.append(
+            f"In the past outcomes {clusters:,} clusters are less noisy than single units. That "
+            "may be luck: plan on at least the error of unit-level randomization."
+        )
+    return warnings
 
 
 def _noise(row: Row) -> float:

@@ -79,11 +79,13 @@ def _finding(summary: Summary) -> str:
         f"{' after CUPED' if adjusted else ''}{_verdict(summary, row)}."
     )
     total = rows.get("exposure")
-    if total and total["ci_low"] is not None:
+    if total and total["note"] is None:
         finding += (
             " If outcomes are linear in the exposure, treating everybody would change it by "
             f"{number(total['estimate'])} ({interval(total['ci_low'], total['ci_high'])})."
         )
+    if others := sum(row["estimator"] == "dim" for row in summary["results"]) - 1:
+        finding += f" This is the first of {count(others + 1)} comparisons."
     return finding
 
 
@@ -138,7 +140,12 @@ def _effects(summary: Summary, metric: str, rows: Sequence[Summary]) -> Section:
         caption = f"Effects with their {_level(summary)} intervals"
         blocks.insert(0, Plot(caption, partial(draw_effects, drawn), 0.7 + 0.35 * len(drawn)))
 
-    notes = [f"{label(row)}: {row['note']}" for row in rows if row["note"]]
+    noted: dict[str, list[str]] = {}
+    for row in rows:
+        noted.setdefault(row["note"], []).append(label(row))
+    notes = [
+        f"{note.removesuffix('.')} ({'; '.join(names)})." for note, names in noted.items() if note
+    ]
     if metric == summary["results"][0]["metric"]:
         notes[:0] = [_MEANINGS[name] for name in _headline(summary)]
     if rows[0]["control_mean"] is not None:

@@ -42,8 +42,11 @@ def _interference(summary: Summary) -> Section:
         "step of exposure, which runs from -1 (all control) to 1 (all treated), the effect of "
         f"treating everybody is the difference in means + {number(measured['bias_per_gamma'])} γ."
     )
+    gammas = {"gamma_at_flip": "Significance flips at γ", "gamma_at_zero": "Effect is 0 at γ"}
+    if (gamma := summary["settings"]["gamma"]) is not None:
+        gammas["total_effect_at_gamma"] = f"Effect if γ = {gamma:g}"
     flips = [
-        [row["metric"], row["arm"], number(row["gamma_at_flip"]), number(row["gamma_at_zero"])]
+        [row["metric"], row["arm"], *(number(row[key]) for key in gammas)]
         for row in measured["sensitivity"]
     ]
     spillovers = [
@@ -53,6 +56,7 @@ def _interference(summary: Summary) -> Section:
             number(part["estimate"]),
             interval(part["ci_low"], part["ci_high"]),
             p_value(part["p_value"]),
+            p_value(row["p_model"]),
         ]
         for row in summary["results"]
         if (part := row["interference"])
@@ -65,13 +69,13 @@ def _interference(summary: Summary) -> Section:
     ]
     tables = [
         Table(
-            ["Metric", "Arm", "Spillover", "Interval", "p"],
+            ["Metric", "Arm", "Spillover", "Interval", "p", "p of the linear model"],
             spillovers,
             2,
             "Test for interference: the spillover (2γ) that the exposures show",
         ),
         Table(
-            ["Metric", "Arm", "Significance flips at γ", "Effect is 0 at γ"],
+            ["Metric", "Arm", *gammas.values()],
             flips,
             2,
             "What it would take to change the conclusion of the difference in means",

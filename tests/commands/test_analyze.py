@@ -4,6 +4,7 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
+from stored_samples import lost_keys
 
 from bipclust_spark import InputError, analyze
 
@@ -45,6 +46,7 @@ def test_four_clusters_give_the_t_interval_and_the_exact_p_value_and_are_stored_
     expected |= {"ci_low": -2.0849, "ci_high": 10.0849, "p_randomization": 1 / 3}
     assert {key: row[key] for key in expected} == pytest.approx(expected, abs=1e-4)
     assert row["randomization_exact"]
+    assert lost_keys("analysis", "results", json.loads(stored)) == set()
     assert "4.00 higher" in shown
     assert "4.00 higher" in (out / "report.html").read_text()
 

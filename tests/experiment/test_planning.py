@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from bipclust_spark.experiment.planning import Goal, aa_std_error, advise
+from bipclust_spark.experiment.planning import Goal, aa_std_error, advise, cautions
 from bipclust_spark.experiment.sums import DENOMINATOR, OUTCOME, ClusterSums
 
 
@@ -57,6 +57,13 @@ def test_the_advice_changes_where_the_errors_cross():
         {"clusters": 10, "from": pytest.approx(5), "to": None},
     ]
     assert advice["recommended"]["spillover"] == pytest.approx(2.8 * 3)
+
+
+def test_advice_that_may_rest_on_luck_comes_with_a_warning():
+    few, lucky = cautions(advise([row(4, 1.0, 0.5), row(None, 2.0, 1.0)], 1.0))
+    assert "only 4 clusters" in few
+    assert "luck" in lucky
+    assert cautions(advise([row(20, 3.0, 0.5), row(None, 2.0, 1.0)], 100.0)) == []
 
 
 @given(
