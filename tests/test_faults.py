@@ -1,5 +1,6 @@
 """Real processes on loopback are killed, starved of disk and run side by side."""
 
+import itertools
 import os
 import shutil
 import signal
@@ -48,9 +49,20 @@ class Run:
         self.said += self.process.stderr.read()
         return self.process.wait()
 
+    def executors(self):
+        return [each for each in self.alive() if "ExecutorBackend" in " ".join(each.cmdline())]
+
     def alive(self):
-        _, alive = psutil.wait_procs(self.family, timeout=0)
-        return [each for each in alive if each.status() != psutil.STATUS_ZOMBIE]
+        alive = []
+        for each in self.family:
+            with suppress(psutil.NoSuchProcess):
+                alive += [each] if each.status() != psutil.STATUS_ZOMBIE else []
+        return alive
+
+
+def busy_one(processes):
+    """Wait until one of `processes` is at work, so that it dies with a task in hand."""
+    return next(each for each in itertools.cycle(processes) if each.cpu_percent(0.05) > 15)
 
 
 @pytest.fixture
@@ -106,13 +118,14 @@ def test_a_run_that_is_told_to_stop_leaves_nothing(start):
 
 
 def test_a_killed_executor_changes_nothing(start, bipclust):
-    on_spark = ["--task-edges", "300", "--effort", "fast"]
+    write_csv("log.csv", neighbourhoods(400))
+    on_spark = ["--task-edges", "1000", "--effort", "fast"]
     run = start("--out", "out", "--master", "local-cluster[2,1,512]", *on_spark)
-    run.reach("Reading the edges")
-    run.reach("]")
-    run.reach("]")
-    executors = [each for each in run.family if "ExecutorBackend" in " ".join(each.cmdline())]
-    executors[0].kill()
+    run.reach("Affinity level")
+    executors = run.executors()
+    busy_one(executors).kill()
+    run.reach("Measuring the leak")
+    assert set(run.executors()) - set(executors), "no executor took the place of the dead one"
     assert run.finish() == 0, run.said
 
     assert bipclust(*DESIGN, "--out", "calm", *on_spark).status == 0

@@ -18,9 +18,11 @@ def run(bipclust, on_spark):
     """Design for `rows`, with a budget of half of them on the Spark path."""
 
     def run(rows, clusters, edges=None):
-        budget = ["--task-edges", len(rows) // 2] if on_spark else []
+        budget = ["--task-edges", len(rows) // 2, "--effort", "fast"] if on_spark else []
         edges = edges or write_csv("log.csv", rows)
-        return bipclust("design", "--edges", edges, "--clusters", clusters, "--out", "out", *budget)
+        done = bipclust("design", "--edges", edges, "--clusters", clusters, "--out", "out", *budget)
+        assert done.status or bool(stored("out")[0]["spark_task_edges"]) == on_spark
+        return done
 
     return run
 
@@ -96,7 +98,7 @@ def test_a_missing_column_lists_those_present(bipclust):
 
 @both_paths
 def test_row_order_partitions_and_adaptive_execution_change_nothing(spark, on_spark):
-    rows = [(unit, item, weight / 7) for unit, item, weight in neighbourhoods()]
+    rows = [(unit, item, weight / 7) for unit, item, weight in neighbourhoods(400)]
 
     def designed(rows, partitions, adaptive):
         before = spark.conf.get("spark.sql.adaptive.enabled")
@@ -104,7 +106,7 @@ def test_row_order_partitions_and_adaptive_execution_change_nothing(spark, on_sp
         try:
             table = pd.DataFrame(rows, columns=["unit", "item", "weight"])
             log = spark.createDataFrame(table).repartition(partitions)
-            made = design(log, 4, task_edges=250 if on_spark else None)
+            made = design(log, 4, effort="fast", task_edges=1000 if on_spark else None)
             return sorted(made.assignment.collect()), made.summary
         finally:
             spark.conf.set("spark.sql.adaptive.enabled", before)

@@ -135,8 +135,9 @@ def test_a_design_of_the_first_format_opens_and_counts_as_finished(spark, tmp_pa
     assert snapshot(folder) == before
 
 
-def test_the_name_of_a_folder_is_only_a_name(bipclust):
-    name = "größe {a,b} 100%20 #1? x=y 12:30"
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["größe {a,b} 100%20 #1? x=y", "2025-01-06T12:30:00+00:00"])
+def test_the_name_of_a_folder_is_only_a_name(bipclust, name):
     log = write_csv("log.csv", G)
     assert bipclust("design", "--edges", log, "--clusters", 2, "--out", name).status == 0
     assert open_design(name).assignment.count() == 4

@@ -127,3 +127,8 @@ def test_scratch_in_tables_is_dropped_even_after_an_error(spark):
 def test_a_scratch_schema_is_a_name_and_never_a_query(spark):
     with pytest.raises(InputError, match="must be table:schema"):
         Scratch(spark, "table:x; DROP TABLE y")
+
+
+def test_a_name_that_hadoop_cannot_match_is_refused(spark, tmp_path):
+    with pytest.raises(InputError, match="both a colon"):
+        assert locate(spark, tmp_path / "12:30 [a]").pattern

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from fnmatch import fnmatchcase
 from typing import NamedTuple
 
+from bipclust_spark.errors import InputError
 from bipclust_spark.redaction import redact
 
 _GLOB = re.compile(r"[*?\[\]{}\\]")
@@ -82,6 +83,10 @@ class Location(ABC):
     @property
     def pattern(self) -> str:
         """The name for Spark's readers, which would take brackets and braces for a glob."""
+        if _GLOB.search(self.uri) and ":" in re.sub(r"^[\w+.-]+:(//[^/]*)?", "", self.uri):
+            raise InputError(
+                f"Spark can't read a path that has both a colon and one of *?[]{{}}: {self}"
+            )
         return _GLOB.sub(r"\\\g<0>", self.uri)
 
     def exists(self) -> bool:
