@@ -93,7 +93,7 @@ def _data_files(spark: SparkSession, path: str) -> list[Entry]:
 
 
 def _is_versioned(folder: Location) -> bool:
-    with suppress(InputError):  # Under Spark Connect, the client may be unable to look.
+    with suppress(InputError, OSError):  # It may be a glob, or out of a Connect client's reach.
         logs = ("_delta_log", ".hoodie", "metadata/version-hint.text")
         return any((folder / name).exists() for name in logs)
     return False

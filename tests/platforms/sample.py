@@ -14,7 +14,7 @@ FOLDER = Path(os.environ.get("BIPCLUST_SAMPLE", "unset"))
 CHECKOUT = Path(__file__).parents[2]
 LOG = FOLDER / "log"
 UNITS, CLUSTERS, LOG_DAYS = 240, 6, 3
-PATHS = {"memory": None, "spark": 800}  # --task-edges
+PATHS = {"memory": {}, "spark": {"task_edges": 1000, "effort": "fast"}}
 
 
 def run_day():
@@ -25,7 +25,7 @@ def run_day():
 
 def settings(path):
     seed = run_day().toordinal()
-    return {"edges": str(LOG), "clusters": CLUSTERS, "seed": seed, "task_edges": PATHS[path]}
+    return {"edges": str(LOG), "clusters": CLUSTERS, "seed": seed, **PATHS[path]}
 
 
 def assignment_in(folder):
@@ -59,4 +59,5 @@ if __name__ == "__main__":
 
     write_log()
     for path in PATHS:
-        design(**settings(path), out=FOLDER / path)
+        made = design(**settings(path), out=FOLDER / path)
+        assert (made.summary["spark_task_edges"] is None) == (path == "memory")

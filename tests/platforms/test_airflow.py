@@ -5,14 +5,15 @@ from datetime import timedelta
 
 import pytest
 import sample
-from airflow.dag_processing.dagbag import DagBag
+from airflow.dag_processing.dagbag import BundleDagBag
 
 DAY = timedelta(days=1)
 
 
 @pytest.fixture
 def run(tmp_path, monkeypatch):
-    dags = DagBag(sample.CHECKOUT / "jobs" / "dags")
+    folder = sample.CHECKOUT / "jobs" / "dags"
+    dags = BundleDagBag(folder, bundle_path=folder, bundle_name="dags-folder")
     assert not dags.import_errors
     settings = {
         "root": str(tmp_path),
@@ -21,6 +22,7 @@ def run(tmp_path, monkeypatch):
         "clusters": sample.CLUSTERS,
         "metrics": ["spend"],
         "max_leak": 0.9,
+        "spark_conf": {"spark.sql.shuffle.partitions": "2", "spark.ui.enabled": "false"},
     }
 
     def run(name, day, **changes):

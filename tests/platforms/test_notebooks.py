@@ -25,9 +25,7 @@ def run(spark, tmp_path, monkeypatch):
 
 
 def test_the_quick_start_saves_the_assignment_and_never_replaces_it(spark, run):
-    widgets = sample.settings("memory")
-    del widgets["task_edges"]
-    run("quick_start", **widgets)
+    run("quick_start", **sample.settings("memory"))
     with pytest.raises(ValueError, match="holds another assignment"):
         run("quick_start")
     assert sample.rows_of(spark.table("bipclust_assignment")) == sample.expected("memory")
