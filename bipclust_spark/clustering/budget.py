@@ -73,8 +73,10 @@ def _within(value: int, limits: tuple[int, int]) -> int:
     return min(max(value, limits[0]), limits[1])
 
 
-def default_task_edges(spark: SparkSession) -> int:
-    """What fits the driver. It is a power of two, so that similar machines agree on it."""
+def task_edges_of(spark: SparkSession, asked: int | None = None) -> int:
+    """What was asked for, else what fits the driver: a power of two, so similar machines agree."""
+    if asked:
+        return asked
     fits = min(machine_memory() // _PYTHON_BYTES, _heap(spark) // _JVM_BYTES, _MOST_EDGES)
     return 1 << (max(fits, 1).bit_length() - 1)
 

@@ -7,7 +7,7 @@ from typing import Any
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from bipclust_spark.clustering.budget import Budget, default_task_edges
+from bipclust_spark.clustering.budget import Budget, task_edges_of
 from bipclust_spark.clustering.distributed import cluster_on_spark
 from bipclust_spark.clustering.search import METHODS, Search
 from bipclust_spark.errors import InputError
@@ -29,7 +29,7 @@ def cluster(
     edges: Edges, extra_units: DataFrame | None, wish: Search, scratch: Scratch
 ) -> Measures:
     """Cluster the units of `edges`, and those of `extra_units` (a column `unit`) with them."""
-    task_edges = wish.task_edges or default_task_edges(scratch.spark)
+    task_edges = task_edges_of(scratch.spark, wish.task_edges)
     rows = edges.pair_count + (0 if extra_units is None else extra_units.count())
     if rows > task_edges and wish.method in RIVALS:
         raise InputError(

@@ -9,6 +9,7 @@ from typing import Any, Literal, NamedTuple
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from bipclust_spark.clustering.budget import task_edges_of
 from bipclust_spark.clustering.pipeline import METHODS, Search, cluster
 from bipclust_spark.commands import caveats
 from bipclust_spark.commands.base import command
@@ -19,7 +20,7 @@ from bipclust_spark.errors import InputError
 from bipclust_spark.experiment.arms import CONTROL, TREATMENT, draw_arms, with_arms
 from bipclust_spark.graph.edges import Edges
 from bipclust_spark.graph.graphframes import components_engine
-from bipclust_spark.graph.leak import holdout
+from bipclust_spark.graph.holdout import holdout
 from bipclust_spark.io.by_unit import read_by_unit
 from bipclust_spark.io.designs import ASSIGNMENT, DESIGN, LEAKS
 from bipclust_spark.io.fields import id_check, refuse_long_id
@@ -109,7 +110,10 @@ def design(settings: DesignSettings) -> Design:
         summary = dict(measures.summary)
         if inputs.later is not None:
             with step("Measuring the held-out leak"):
-                summary["holdout"] = holdout(inputs.later, clusters, settings.model, work.scratch)
+                budget = task_edges_of(work.spark, settings.task_edges)
+                summary["holdout"] = holdout(
+                    inputs.later, clusters, settings.model, work.scratch, budget
+                )
 
         count = summary["clusters"]  # A rival method may choose its own.
         treated = settings.treated_of(count)

@@ -7,12 +7,14 @@ from dataclasses import dataclass
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from bipclust_spark.clustering.budget import task_edges_of
 from bipclust_spark.commands import caveats
 from bipclust_spark.commands.base import command
 from bipclust_spark.commands.inputs import read_log
 from bipclust_spark.commands.workspace import Workspace, workspace
 from bipclust_spark.experiment.assignment import read_assignment
-from bipclust_spark.graph.leak import holdout, measure
+from bipclust_spark.graph.holdout import holdout
+from bipclust_spark.graph.leak import measure
 from bipclust_spark.io.results import Summary, stamped, to_json
 from bipclust_spark.progress import step
 from bipclust_spark.report.design import describe
@@ -56,7 +58,8 @@ def score(settings: ScoreSettings) -> Score:
             later = read_log(work, settings, settings.holdout, "holdout")
             warnings += caveats.blank_rows(later.left_out, "holdout")
             with step("Measuring the held-out leak"):
-                summary["holdout"] = holdout(later, clusters, settings.model, work.scratch)
+                budget = task_edges_of(work.spark)
+                summary["holdout"] = holdout(later, clusters, settings.model, work.scratch, budget)
     summary["left_out"] = edges.left_out
     summary["warnings"] = [*caveats.little_gain(summary), *warnings]
     return Score(stamped(summary | {"settings": settings.record()}))

@@ -45,10 +45,6 @@ class Edges:
         return self.pairs.select("unit").distinct()
 
     @cached_property
-    def unit_count(self) -> int:
-        return self.units.count()
-
-    @cached_property
     def item_count(self) -> int:
         return self.frame.select("item").distinct().count()
 

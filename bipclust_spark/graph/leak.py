@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from bipclust_spark.errors import InputError
-from bipclust_spark.graph.edges import Edges, describe
+from bipclust_spark.graph.edges import Edges
 from bipclust_spark.graph.joins import look_up
 from bipclust_spark.graph.matrix import Matrix
 from bipclust_spark.graph.shares import Shares, normalize
@@ -71,36 +72,22 @@ def measure_matrix(
     spark: SparkSession, matrix: Matrix, labels: np.ndarray, model: Model
 ) -> Measures:
     """Measure `labels` in this process, with no Spark job."""
-    dose, exposure = matrix_shares(matrix.weights, model)
+    summary, leaks = summarize(matrix.weights, labels, model)
+    table = pd.DataFrame({"unit": matrix.units, "cluster": labels.astype(np.int32), "leak": leaks})
+    return Measures(summary, spark.createDataFrame(table, "unit string, cluster int, leak double"))
+
+
+def summarize(
+    weights: sp.csr_array, labels: np.ndarray, model: Model
+) -> tuple[dict[str, Any], np.ndarray]:
+    """The summary of `labels`, which run from 0 without a gap, and each unit's leak."""
+    dose, exposure = matrix_shares(weights, model)
     leaks = kernel.unit_leaks(dose, exposure, labels)
     unclustered = kernel.unit_leaks(dose, exposure, np.arange(len(labels)))
     top = _top(unclustered.max(), model)
     counts, _ = np.histogram(np.minimum(leaks, top), _BINS, (0, top))
     summary = _summary(np.bincount(labels), leaks.sum(), unclustered.sum(), counts.tolist(), top)
-    table = pd.DataFrame({"unit": matrix.units, "cluster": labels.astype(np.int32), "leak": leaks})
-    return Measures(summary, spark.createDataFrame(table, "unit string, cluster int, leak double"))
-
-
-def holdout(edges: Edges, clusters: DataFrame, model: Model, scratch: Scratch) -> dict[str, Any]:
-    """Measure `clusters` on a later period, among the assigned units that were active in it.
-
-    Units that appear only later have no cluster; they are left out and counted as `new_units`.
-    """
-    active = scratch.cut(
-        edges.frame.select("unit").distinct().join(clusters, "unit", "left"), "active"
-    )
-    known = active.where(F.col("cluster").isNotNull())
-    later = describe(scratch.cut(edges.frame.join(known, "unit", "left_semi"), "later"), {})
-    if not later.edge_count:
-        raise InputError("no unit of the holdout edges is in the assignment; do the ids match?")
-    summary = measure(later, known, model, scratch).summary
-    keys = ("units", "leak", "leak_unit_randomized", "leak_random_clusters")
-    new_units = active.count() - summary["units"]
-    return {
-        **{key: summary[key] for key in keys},
-        "edges": later.edge_count,
-        "new_units": new_units,
-    }
+    return summary, leaks
 
 
 def unit_leaks(shares: Shares, clusters: DataFrame, scratch: Scratch) -> DataFrame:

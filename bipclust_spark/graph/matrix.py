@@ -20,15 +20,15 @@ class Matrix(NamedTuple):
 
 
 def collect(edges: Edges, extra_units: DataFrame | None = None) -> Matrix:
-    """Collect the edges, with rows and columns in the order of their ids.
-
-    Sorting makes the matrix, and so the clusters, independent of the order of the log.
-    `extra_units` has a column `unit`; those without history get empty rows.
-    """
+    """Collect the edges. `extra_units` has a column `unit`; those without history get empty rows."""
     frame = edges.pairs
     if extra_units is not None:
         frame = frame.unionByName(extra_units.select("unit"), allowMissingColumns=True)
-    pairs = frame.toPandas()
+    return matrix_of(frame.toPandas())
+
+
+def matrix_of(pairs: pd.DataFrame) -> Matrix:
+    """Rows and columns follow the order of their ids, so the order of the log changes nothing."""
     row, units = pd.factorize(pairs["unit"], sort=True)
     weight = pairs["weight"].to_numpy(np.float64, na_value=0.0)
     is_edge = weight > 0
