@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from bipclust_spark.commands import caveats
 from bipclust_spark.commands.base import command
 from bipclust_spark.commands.inputs import read_log
-from bipclust_spark.commands.metrics import MetricSettings, digest
+from bipclust_spark.commands.metrics import MetricSettings, conclude, digest
 from bipclust_spark.commands.workspace import Workspace, workspace
 from bipclust_spark.errors import InputError
 from bipclust_spark.experiment import bias, checks
@@ -26,7 +26,7 @@ from bipclust_spark.experiment.reduction import cluster_sums
 from bipclust_spark.experiment.sums import OUTCOME
 from bipclust_spark.graph.edges import Edges
 from bipclust_spark.graph.shares import normalize
-from bipclust_spark.io.results import Summary, stamped
+from bipclust_spark.io.results import Summary
 from bipclust_spark.progress import step
 from bipclust_spark.report.analysis import describe
 from bipclust_spark.report.document import Displayed, Report
@@ -94,34 +94,28 @@ class Analysis(Displayed):
         return describe(self.summary)
 
 
+class _Data(NamedTuple):
+    assignment: Assignment
+    control: str
+    observed: Observed
+    edges: Edges | None = None
+    exposed: Exposed | None = None
+
+
 @command(AnalyzeSettings)
 def analyze(settings: AnalyzeSettings) -> Analysis:
     """Estimate each arm's effect on each metric, with intervals, checks and bias diagnostics."""
     with workspace(settings, ANALYSIS) as work:
-        with step("Reading the assignment"):
-            assignment = read_assignment(
-                work.spark, settings.assignment, unit=settings.unit, dialect=settings.dialect
-            )
-            control = control_of(assignment.arms, settings.control)
-        with step("Joining the outcomes"):
-            request = settings.request(settings.outcomes, settings.missing)
-            units, with_edges = assignment.frame, settings.edges is not None
-            units = units if with_edges else units.drop("arm")
-            observed = observe(units, request, work.scratch, ids=with_edges)
-        edges = None if settings.edges is None else read_log(work, settings, settings.edges)
-        exposed = edges and _expose(work, settings, edges, assignment, control, observed)
+        data = _read(work, settings)
         with step("Estimating the effects"):
-            metrics, covariates = _trials(assignment, control, observed, exposed)
-            estimators = _estimators(settings, list(observed.adjusters))
+            metrics, covariates = _trials(data)
+            estimators = _estimators(settings, list(data.observed.adjusters))
             results = effects(metrics, estimators, settings.alpha, settings.seed)
 
-        fingerprints = {
-            "assignment": assignment.fingerprint,
-            "outcomes": digest((trial.sums for trial in metrics.values()), observed.left_out),
-            "edges": edges and edges.fingerprint,
-        }
+        assignment, control, observed, edges, exposed = data
+        log = edges.fingerprint if edges else None
         checked = {
-            "provenance": checks.provenance(assignment, edges and edges.fingerprint),
+            "provenance": checks.provenance(assignment, log),
             "sample_ratio": checks.sample_ratio(assignment, control, observed.present),
             "balance": checks.balance(covariates),
             "dominance": checks.dominance(metrics, assignment.clusters),
@@ -137,34 +131,36 @@ def analyze(settings: AnalyzeSettings) -> Analysis:
             "interference": exposed and _interference(settings, assignment, exposed, results),
             "left_out": observed.left_out,
             "warnings": warnings,
-            "settings": settings.record(),
-            "fingerprints": fingerprints,
         }
-        analysis = Analysis(stamped(summary))
-        if work.output is None:
-            return analysis
-        identity = settings.identity(**fingerprints)
-        return Analysis(work.output.publish(analysis.summary, identity, analysis.report().page()))
+        outcomes = digest((trial.sums for trial in metrics.values()), observed.left_out)
+        fingerprints = {"assignment": assignment.fingerprint, "outcomes": outcomes, "edges": log}
+        return Analysis(conclude(work, summary, fingerprints, describe))
 
 
-def _expose(
-    work: Workspace,
-    settings: AnalyzeSettings,
-    edges: Edges,
-    assignment: Assignment,
-    control: str,
-    observed: Observed,
-) -> Exposed:
+def _read(work: Workspace, settings: AnalyzeSettings) -> _Data:
+    with step("Reading the assignment"):
+        assignment = read_assignment(
+            work.spark, settings.assignment, unit=settings.unit, dialect=settings.dialect
+        )
+        control = control_of(assignment.arms, settings.control)
+    with step("Joining the outcomes"):
+        request = settings.request(settings.outcomes, settings.missing)
+        if settings.edges is None:
+            observed = observe(assignment.frame.drop("arm"), request, work.scratch, ids=False)
+            return _Data(assignment, control, observed)
+        observed = observe(assignment.frame, request, work.scratch)
+    edges = read_log(work, settings, settings.edges)
     with step("Measuring the exposure"):
         shares = normalize(edges, settings.model, work.scratch)
-        details: dict[str, Any] = {"delta": settings.delta, "seed": settings.seed}
-        return expose(observed.frame, shares, assignment, control, work.scratch, **details)
+        exposed = expose(
+            observed.frame, shares, assignment, control, work.scratch, settings.delta, settings.seed
+        )
+    return _Data(assignment, control, observed, edges, exposed)
 
 
-def _trials(
-    assignment: Assignment, control: str, observed: Observed, exposed: Exposed | None
-) -> tuple[dict[str, Trial], dict[str, Trial]]:
+def _trials(data: _Data) -> tuple[dict[str, Trial], dict[str, Trial]]:
     """A trial for each metric, and one for each covariate as if it were a metric."""
+    assignment, control, observed, _, exposed = data
     shared = observed.adjusters | (exposed.columns if exposed else {})
     blocks = {("metric", name): columns | shared for name, columns in observed.metrics.items()}
     blocks |= {("covariate", name): {OUTCOME: x} for name, x in observed.covariates.items()}

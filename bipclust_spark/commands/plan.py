@@ -10,11 +10,12 @@ import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from bipclust_spark.clustering.budget import task_edges_of
 from bipclust_spark.clustering.pipeline import Search, cluster
 from bipclust_spark.commands import caveats
 from bipclust_spark.commands.base import command
 from bipclust_spark.commands.inputs import read_log
-from bipclust_spark.commands.metrics import MetricSettings, digest
+from bipclust_spark.commands.metrics import MetricSettings, conclude, digest
 from bipclust_spark.commands.workspace import Workspace, workspace
 from bipclust_spark.errors import InputError
 from bipclust_spark.experiment import planning
@@ -23,8 +24,8 @@ from bipclust_spark.experiment.outcomes import Missing, Observed, observe
 from bipclust_spark.experiment.reduction import cluster_sums
 from bipclust_spark.experiment.sums import OUTCOME, ClusterSums
 from bipclust_spark.graph.edges import Edges
-from bipclust_spark.graph.leak import holdout
-from bipclust_spark.io.results import Summary, stamped
+from bipclust_spark.graph.holdout import holdout
+from bipclust_spark.io.results import Summary
 from bipclust_spark.progress import step
 from bipclust_spark.report.document import Displayed, Report
 from bipclust_spark.report.plan import describe
@@ -128,14 +129,8 @@ def plan(settings: PlanSettings) -> Plan:
             **advice,
             "left_out": observed.left_out,
             "warnings": planning.cautions(advice) + observed.warnings + warnings,
-            "settings": settings.record(),
-            "fingerprints": fingerprints,
         }
-        made = Plan(stamped(summary))
-        if work.output is None:
-            return made
-        identity = settings.identity(**fingerprints)
-        return Plan(work.output.publish(made.summary, identity, made.report().page()))
+        return Plan(conclude(work, summary, fingerprints, describe))
 
 
 def _try(
@@ -151,7 +146,8 @@ def _try(
         clusters = measures.per_unit.select("unit", "cluster")
         expected = measures.summary
         if later is not None:
-            expected = holdout(later, clusters, settings.model, work.scratch)
+            budget = task_edges_of(work.spark, settings.task_edges)
+            expected = holdout(later, clusters, settings.model, work.scratch, budget)
         frame = observed.frame.drop("cluster").join(clusters, "unit", "inner")
         return _Tried(_sums(observed, frame, count), measures.summary, expected)
 

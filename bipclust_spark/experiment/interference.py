@@ -42,9 +42,8 @@ def expose(
     assignment: Assignment,
     control: str,
     scratch: Scratch,
-    *,
-    delta: float | None = None,
-    seed: int = 0,
+    delta: float | None,
+    seed: int,
 ) -> Exposed:
     """Add exposures to `units` (`unit`, `arm`, ...), and for a `delta` the weights of IPS."""
     arms = [control, *sorted(set(assignment.arms) - {control})]
