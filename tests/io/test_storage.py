@@ -57,6 +57,7 @@ def test_data_files_are_found_as_spark_finds_them(root):
     assert found("log") == ["a.csv", "b.csv"]
     assert found("l*/{a,z}.csv") == ["a.csv"]
     assert found("[x].csv") == ["[x].csv"]
+    assert found("log/day={" + ",".join(map(str, range(200))) + "}") == ["b.csv"]
     assert found("absent") == []
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -12,6 +13,7 @@ from bipclust_spark.errors import InputError
 from bipclust_spark.redaction import redact
 
 _GLOB = re.compile(r"[*?\[\]{}\\]")
+_LONGEST_NAME = 255
 _ALTERNATIVES = re.compile(r"\{([^{}]*)\}")
 
 
@@ -98,7 +100,9 @@ class Location(ABC):
 
     def matches(self) -> list[Entry]:
         """This place if it exists, else what it matches as a Hadoop glob."""
-        if entry := self.stat():
+        # File systems fail on a longer name, which can only be a glob such as a list of days.
+        is_name = max(len(os.fsencode(part)) for part in self.uri.split("/")) <= _LONGEST_NAME
+        if is_name and (entry := self.stat()):
             return [entry]
         if not _GLOB.search(self.uri):
             return []
