@@ -24,8 +24,8 @@ from bipclust_spark.settings import MAX_SEED, OutputSettings, option
 from bipclust_spark.study import coupon
 
 _UNITS = 6000
-_CANDIDATES = (20, 60)
 _TABLES = ("orders", "later", "history", "outcomes")
+_PLAN: dict[str, Any] = {"clusters": (20, 60), "spillover": coupon.SPILLOVER}
 _METRIC: dict[str, Any] = {"metric": ("spend",), "covariate": ("spend_before",)}
 
 
@@ -39,8 +39,8 @@ class DemoSettings(OutputSettings):
         maximum=MAX_SEED,
     )
 
-    def passed_on(self, folder: str) -> dict[str, Any]:
-        """What each step shares with the demo. Its result goes to a folder inside `out`."""
+    def for_step(self, folder: str) -> dict[str, Any]:
+        """What a step takes from the demo's settings. Its result goes to `folder` inside `out`."""
         out = self.out and f"{os.fspath(self.out).rstrip('/')}/{folder}"
         return {"out": out, "overwrite": self.overwrite, "scratch": self.scratch, "seed": self.seed}
 
@@ -72,34 +72,20 @@ def demo(settings: DemoSettings) -> Demo:
             later = _kept(work, market.orders(1), "later")
             history = _kept(work, market.history(), "history")
 
+        logs: dict[str, Any] = {"edges": orders, "holdout": later}
         planned = plan.run(
-            PlanSettings(
-                orders,
-                history,
-                holdout=later,
-                clusters=_CANDIDATES,
-                spillover=coupon.SPILLOVER,
-                **_METRIC,
-                **settings.passed_on("plan"),
-            )
+            PlanSettings(outcomes=history, **logs, **_PLAN, **_METRIC, **settings.for_step("plan"))
         )
         clusters = planned.summary["recommended"]["clusters"]
         designed = design.run(
-            DesignSettings(orders, clusters, holdout=later, **settings.passed_on("design"))
+            DesignSettings(clusters=clusters, **logs, **settings.for_step("design"))
         )
         with step("Running the experiment"):
-            assignment = pd.DataFrame(
-                designed.assignment.collect(), columns=["unit", "cluster", "arm"]
-            )
-            outcomes = _kept(work, market.outcomes(assignment), "outcomes")
+            arms = {row.unit: row.arm for row in designed.assignment.collect()}
+            outcomes = _kept(work, market.outcomes(arms), "outcomes")
+        tables: dict[str, Any] = {"assignment": designed.assignment, "outcomes": outcomes}
         analysis = analyze.run(
-            AnalyzeSettings(
-                designed.assignment,
-                outcomes,
-                edges=later,
-                **_METRIC,
-                **settings.passed_on("analysis"),
-            )
+            AnalyzeSettings(edges=later, **tables, **_METRIC, **settings.for_step("analysis"))
         )
 
         summary = {

@@ -30,7 +30,7 @@ def describe(
         f"{number(rows['exposure']['estimate'])} once corrected for the interference left."
     )
     files = (
-        f"{folder} has the data, and a report.html in each of plan/, design/ and analysis/."
+        f"The data is in {folder}, with a report.html in each of plan/, design/ and analysis/."
         if folder
         else "`bipclust demo --out DIR` also keeps the data, and an HTML report of each step."
     )

@@ -5,6 +5,8 @@ Treated buyers spend more, and so leave less in stock for everyone who wants the
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
@@ -43,9 +45,9 @@ class Coupon:
         """The spend of the later period, beside that of the earlier one."""
         return self._table(1, 0.0)
 
-    def outcomes(self, assignment: pd.DataFrame) -> pd.DataFrame:
+    def outcomes(self, arms: Mapping[str, str]) -> pd.DataFrame:
         """The spend during an experiment with these arms, beside that of the period before."""
-        z = np.where(assignment.set_index("unit")["arm"][self._units] == TREATMENT, 1.0, -1.0)
+        z = np.array([1.0 if arms[unit] == TREATMENT else -1.0 for unit in self._units])
         return self._table(2, _lift(z, self._simulation.exposure(z)))
 
     def unit_level_estimate(self) -> float:

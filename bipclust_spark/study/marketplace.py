@@ -73,5 +73,5 @@ class Marketplace:
         neighbour = (row + down) % side * side + (column + across) % side
         kind = rng.random(count)
         limits = np.cumsum([_BEST_SELLER_SHARE, _TRAVEL_SHARE, _NEIGHBOUR_SHARE])
-        shelves = [side**2, rng.integers(side**2, size=count), neighbour]
+        shelves = [np.full(count, side**2), rng.integers(side**2, size=count), neighbour]
         return np.select([kind < limit for limit in limits], shelves, default=home)

@@ -14,7 +14,7 @@ Outcomes = Callable[[np.ndarray, np.ndarray, np.random.Generator], np.ndarray]
 
 def linear(units: int, rng: np.random.Generator, spillover: float = -1.0) -> Outcomes:
     """alpha + beta z + gamma e, with unit normal coefficients around 0, 1 and `spillover`."""
-    alpha, beta, gamma = rng.normal([[0], [1], [spillover]], size=(3, units))
+    alpha, beta, gamma = rng.normal([[0.0], [1.0], [spillover]], size=(3, units))
     return lambda z, e, _: alpha + beta * z + gamma * e
 
 

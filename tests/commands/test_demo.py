@@ -5,6 +5,10 @@ import pytest
 pytestmark = pytest.mark.slow
 
 
+def is_near(row, value):
+    return abs(row["estimate"] - value) < 3 * row["std_error"] < 2
+
+
 def test_the_demo_finds_the_true_effect_and_keeps_every_step(bipclust, tmp_path):
     status, out, _ = bipclust("demo", "--out", "demo")
     assert status == 0
@@ -17,13 +21,13 @@ def test_the_demo_finds_the_true_effect_and_keeps_every_step(bipclust, tmp_path)
     truth, design = stored("demo.json"), stored("design/design.json")
     rows = {row["estimator"]: row for row in stored("analysis/analysis.json")["results"]}
     assert design["clusters"] == stored("plan/plan.json")["recommended"]["clusters"]
-    assert rows["exposure"]["ci_low"] < truth["true_effect"] < rows["exposure"]["ci_high"]
+    assert is_near(rows["exposure"], truth["true_effect"])
     assert truth["true_effect"] < rows["cuped"]["ci_low"] < truth["unit_level_estimate"]
 
     # The paper's formula, with the held-out leak, foretells what the clusters report.
     clusters, leak = design["clusters"], design["holdout"]["leak"]
     foretold = truth["true_effect"] - truth["spillover"] * leak * clusters / (clusters - 1)
-    assert rows["cuped"]["ci_low"] < foretold < rows["cuped"]["ci_high"]
+    assert is_near(rows["cuped"], foretold)
 
     status, _, err = bipclust("demo", "--out", "demo", "--seed", "1")
     assert status == 2

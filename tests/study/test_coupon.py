@@ -1,4 +1,3 @@
-import pandas as pd
 import pytest
 
 from bipclust_spark.study.coupon import EFFECT, Coupon
@@ -6,10 +5,9 @@ from bipclust_spark.study.coupon import EFFECT, Coupon
 
 def test_treating_every_buyer_raises_spend_by_the_stated_effect():
     market = Coupon(300, seed=0)
-    units = market.history().unit[::-1]
+    units = market.history().unit
     treated, control = (
-        market.outcomes(pd.DataFrame({"unit": units, "arm": arm}))
-        for arm in ("treatment", "control")
+        market.outcomes(dict.fromkeys(units, arm)) for arm in ("treatment", "control")
     )
     assert list(treated.spend - control.spend) == pytest.approx([EFFECT] * 300, abs=0.011)
 
@@ -17,6 +15,6 @@ def test_treating_every_buyer_raises_spend_by_the_stated_effect():
 def test_the_covariate_is_the_spend_before_the_experiment_whatever_the_arms():
     market = Coupon(300, seed=0)
     history = market.history()
-    assignment = pd.DataFrame({"unit": history.unit, "arm": ["treatment", "control"] * 150})
-    assert market.outcomes(assignment).spend_before.equals(history.spend)
+    arms = dict(zip(history.unit, ["treatment", "control"] * 150, strict=True))
+    assert market.outcomes(arms).spend_before.equals(history.spend)
     assert set(market.orders(0).unit) == set(history.unit)
