@@ -71,6 +71,6 @@ def test_the_gate_checks_leak_and_balance(schedule):
 def test_a_window_matches_its_days_alone(schedule, spark, tmp_path):
     for day in range(1, 5):
         (tmp_path / f"2030-01-0{day}.csv").touch()
-    glob = schedule.window(f"{tmp_path}/{{day}}.csv", date(2030, 1, 2), date(2030, 1, 3))
+    glob = schedule.window(f"{tmp_path}/{{day}}.csv", date(2030, 1, 3), date(2030, 3, 3))
     names = [file.location.name for file in find_files(spark, glob)]
-    assert names == ["2030-01-02.csv", "2030-01-03.csv"]
+    assert names == ["2030-01-03.csv", "2030-01-04.csv"]
