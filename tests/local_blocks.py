@@ -13,7 +13,19 @@ class LocalBlocks:
     """`members` lists the units of each block. Labels are one array over all units."""
 
     def __init__(self, dose, exposure, members, clusters):
-        self.members, self.clusters, self.steps = members, clusters, 0
+        self.dose, self.exposure, self.clusters, self.steps = dose, exposure, clusters, 0
+        self.pack(members)
+
+    def regroup(self, labels):
+        line = np.concatenate([block.positions for block in self.blocks])
+        line = line[np.argsort(labels[line], kind="stable")]
+        load = np.cumsum(np.diff(self.dose.indptr)[line] + 1) - 1
+        block = load * len(self.blocks) // (load[-1] + 1)
+        self.pack([line[block == number] for number in np.unique(block)])
+        return labels
+
+    def pack(self, members):
+        dose, exposure = self.dose, self.exposure
         keys = np.random.default_rng(0).integers(-(2**63), 2**63, dose.shape[1])
         self.blocks = []
         for units in members:

@@ -20,9 +20,11 @@ _UNITS = {"k": 2**10, "m": 2**20, "": 2**20, "g": 2**30, "t": 2**40}
 _LEAST_EDGES, _MOST_BLOCK_EDGES = 1_000, 1_000_000
 _SAMPLED_PAIRS, _PARTNERS = 4_000_000, (2, 16)
 _EDGES_A_TOP_NODE, _ENOUGH_TOP_NODES = 16, 100_000
-# Steps of swaps in the first round, as far as this many edge-steps pay for them.
-_STEPS = {"fast": (3, 10), "default": (4, 40), "best": (12, 100)}
-_EDGE_STEPS = {"fast": 8_000_000, "default": 30_000_000, "best": 200_000_000}
+# The least and the most steps of annealing, and the edges that a small graph may spend on more.
+_STEPS = {"fast": (4, 10), "default": (15, 120), "best": (45, 300)}
+_EDGE_STEPS = {"fast": 8_000_000, "default": 60_000_000, "best": 300_000_000}
+_WORTH = {"fast": 0.0, "default": 0.004, "best": 0.001}
+_STEPS_A_ROUND = 15
 _EDGES_A_MESSAGE = 500  # what a message costs, in time
 
 
@@ -66,7 +68,8 @@ class Budget:
         cost = self.load + _EDGES_A_MESSAGE * blocks**2
         steps = _within(_EDGE_STEPS[effort] // cost, _STEPS[effort])
         # A step brings news of the other blocks, and few blocks have little.
-        return Plan(rounds=1 if effort == "fast" else 4, steps=min(steps, 4 * blocks), worth=0.01)
+        each = min(steps, _STEPS_A_ROUND, 2 * blocks)
+        return Plan(steps // min(steps, _STEPS_A_ROUND), each, _WORTH[effort], effort != "fast")
 
 
 def _within(value: int, limits: tuple[int, int]) -> int:

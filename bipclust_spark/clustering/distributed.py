@@ -8,8 +8,9 @@ from pyspark.sql import DataFrame
 from bipclust_spark.clustering.affinity import affinity_hierarchy
 from bipclust_spark.clustering.budget import Budget
 from bipclust_spark.clustering.line import line, segment
+from bipclust_spark.clustering.packing import Layout
 from bipclust_spark.clustering.search import Search
-from bipclust_spark.clustering.swaps import Layout, swap
+from bipclust_spark.clustering.swaps import swap
 from bipclust_spark.clustering.top import Top, collect_top
 from bipclust_spark.graph.fold import sampled_fold
 from bipclust_spark.graph.shares import Shares

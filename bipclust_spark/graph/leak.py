@@ -97,7 +97,12 @@ def unit_leaks(shares: Shares, clusters: DataFrame, scratch: Scratch) -> DataFra
     """
     clusters = clusters.select("unit", "cluster")
     linked = shares.units.where(F.col("degree") > 0).select("unit", "degree")
-    rows = look_up(shares.frame.drop("unit_degree", "item_degree"), linked.join(clusters, "unit", "left"), ["unit"], "item")
+    rows = look_up(
+        shares.frame.drop("unit_degree", "item_degree"),
+        linked.join(clusters, "unit", "left"),
+        ["unit"],
+        "item",
+    )
     own_dose = exact_sum(F.col("dose"), shares.largest_dose).alias("own_dose")
     cells = rows.groupBy("item", "cluster").agg(F.count("*").alias("degree"), own_dose)
     rows = look_up(rows, scratch.cut(cells, "cells"), ["item", "cluster"], "unit")

@@ -20,7 +20,7 @@ class Matrix(NamedTuple):
 
 
 def collect(edges: Edges, extra_units: DataFrame | None = None) -> Matrix:
-    """Collect the edges. `extra_units` has a column `unit`; those without history get empty rows."""
+    """Collect the edges. `extra_units` has a column `unit`; newcomers get empty rows."""
     frame = edges.pairs
     if extra_units is not None:
         frame = frame.unionByName(extra_units.select("unit"), allowMissingColumns=True)

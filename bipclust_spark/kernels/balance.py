@@ -52,7 +52,7 @@ def deal(total: int, weights: np.ndarray) -> np.ndarray:
 
 
 def nearest_sizes(sizes: np.ndarray, bounds: Bounds) -> np.ndarray:
-    """Sizes within `bounds` with the same sum, which as few units as possible must move to reach."""
+    """Sizes within `bounds` with the same sum, which the fewest moves reach."""
     near = np.clip(sizes, bounds.low, bounds.high)
     missing = int(sizes.sum() - near.sum())
     if missing > 0:

@@ -57,7 +57,9 @@ class Pins(NamedTuple):
     exposure: np.ndarray
 
 
-def block_of(pins: Pins, positions: np.ndarray, sizes: np.ndarray, movable: int, shards: int) -> Block:
+def block_of(
+    pins: Pins, positions: np.ndarray, sizes: np.ndarray, movable: int, shards: int
+) -> Block:
     """Index the edges of the nodes at `positions`, which are distinct."""
     by_position = np.argsort(positions)
     node = by_position[np.searchsorted(positions[by_position], pins.position)]

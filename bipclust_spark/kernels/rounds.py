@@ -7,19 +7,21 @@ The round then stands only if H fell.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
-import scipy.sparse as sp
 
-from bipclust_spark.kernels.anneal import cooling, recentre, scale_of
-from bipclust_spark.kernels.balance import Bounds, deal, nearest_sizes
+from bipclust_spark.kernels.affinity import LARGEST_NODE
+from bipclust_spark.kernels.anneal import COLD, WARM, cooling
+from bipclust_spark.kernels.balance import Bounds
 from bipclust_spark.kernels.jit import derive
+from bipclust_spark.kernels.quotas import Auctioneer, Total, quotas, total_of
 from bipclust_spark.kernels.steps import Anneal, Order, Report, Settle, Survey
 
 Labels = TypeVar("Labels")
-P = dict(hot=0.6, cold=0.2, sweeps=8, soft=1.0, gain=0.1, again=0.7)
+_COOLER_A_ROUND, _COOLEST_START = 0.85, 0.3
+_LEAST_SWEEPS, _SWEEPS_A_ROUND = 4, 32
+_STEPS_WITH_GROUPS = 0.8
 
 
 class Blocks(Protocol[Labels]):
@@ -28,6 +30,9 @@ class Blocks(Protocol[Labels]):
     def step(self, labels: Labels, order: Order) -> tuple[Labels, dict[int, Report]]:
         """The labels after every block has followed `order`, and each block's report."""
 
+    def regroup(self, labels: Labels) -> Labels:
+        """Deal the units into new blocks, cluster by cluster. All earlier labels are released."""
+
     def release(self, labels: Labels) -> None:
         """These labels are needed no more."""
 
@@ -35,104 +40,60 @@ class Blocks(Protocol[Labels]):
 class Plan(NamedTuple):
     """At most `rounds`, each with `steps` of annealing; without any, it is a pass of swaps.
 
-    A round pays if it adds more than the share `worth` to the hold of the units.
+    A round pays if H falls by more than the share `worth` of what the clusters hold. With
+    `groups`, close units move together as well as alone.
     """
 
     rounds: int
     steps: int
     worth: float = 0.0
+    groups: bool = False
 
 
-class _Total(NamedTuple):
-    kept: float
-    held: float
-    pulled: float
-    sizes: np.ndarray
-
-
-def improve(blocks: Blocks[Labels], labels: Labels, bounds: Bounds, plan: Plan, seed: int) -> Labels:
+def improve(
+    blocks: Blocks[Labels], labels: Labels, bounds: Bounds, plan: Plan, seed: int
+) -> Labels:
     """Run rounds from balanced `labels` until one no longer pays."""
-    reports = blocks.step(labels, Survey())[1]
+    auctioneer, reports = Auctioneer(bounds), blocks.step(labels, Survey())[1]
     for number in range(plan.rounds):
-        before = _total(reports)
-        heats = _heats(plan.steps, number)
-        tried = _round(blocks, labels, reports, bounds, heats, derive(seed, number))
-        surveyed = blocks.step(tried, Survey())[1]
-        after = _total(surveyed)
+        before = total_of(reports)
+        if number and plan.steps:
+            labels = blocks.regroup(labels)
+        tried = labels
+        for turn in range(plan.steps + 1):
+            order: Order
+            if turn < plan.steps:
+                order = _annealing(auctioneer, total_of(reports), plan, number, turn, seed)
+            else:
+                order = Settle(quotas(reports, bounds))
+            last, (tried, reports) = tried, blocks.step(tried, order)
+            if last is not labels:
+                blocks.release(last)
+
+        reports = blocks.step(tried, Survey())[1]
+        after = total_of(reports)
         if not (after.kept > before.kept and bounds.admit(after.sizes)):
             blocks.release(tried)
             break
         blocks.release(labels)
-        labels, reports = tried, surveyed
-        # The hold counts each tie from both of its ends.
-        if 2 * (after.kept - before.kept) < plan.worth * after.held:
+        labels = tried
+        if 2 * (after.kept - before.kept) < plan.worth * after.held:  # A tie has two ends.
             break
     return labels
 
 
-def _heats(steps: int, number: int) -> Sequence[np.ndarray]:
-    """The temperatures of each step, in melting points. Later rounds start cooler."""
-    if not steps:
-        return []
-    hot = max(P["hot"] * P["again"] ** number, P["cold"])
-    return np.array_split(cooling(hot, P["cold"], steps * P["sweeps"]), steps)
-
-
-def _round(
-    blocks: Blocks[Labels],
-    start: Labels,
-    reports: dict[int, Report],
-    bounds: Bounds,
-    heats: Sequence[np.ndarray],
-    seed: int,
-) -> Labels:
-    clusters, labels = len(bounds.low), start
-    debt, centre = np.zeros(clusters), np.zeros(clusters)
-    for turn in range(len(heats) + 1):
-        order: Order
-        if turn < len(heats):
-            total = _total(reports)
-            units = int(total.sizes.sum())
-            held = max(total.held, held) if turn else total.held
-            melting, stiffness = scale_of(held, total.pulled, units, units, clusters)
-            recentre(total.sizes, bounds, debt, centre)
-            prices = P["gain"] * stiffness * (total.sizes - centre)
-            order = Anneal(melting * heats[turn], prices, stiffness * P["soft"], derive(seed, turn))
-            if P.get("v"): print(turn, round(total.kept), round(total.held), total.sizes.min(), total.sizes.max())
-        else:
-            order = Settle(_changes(reports, bounds))
-        moved, reports = blocks.step(labels, order)
-        if labels is not start:
-            blocks.release(labels)
-        labels = moved
-    return labels
-
-
-def _total(reports: dict[int, Report]) -> _Total:
-    """Added in the order of the blocks, so that the bits are always the same."""
-    ordered = [reports[number] for number in sorted(reports)]
-    kept, held, pulled = np.sum([report[:3] for report in ordered], axis=0)
-    sizes = sp.vstack([report.units for report in ordered]).sum(axis=0)
-    return _Total(kept, held, pulled, np.asarray(sizes).ravel())
-
-
-def _changes(reports: dict[int, Report], bounds: Bounds) -> dict[int, sp.csr_array]:
-    """Share out among the blocks the fewest moves that restore the bounds.
-
-    A surplus is given up by the blocks that hold the cluster, and each of them then fills as many
-    places in the clusters that lack units.
-    """
-    numbers, sizes = sorted(reports), _total(reports).sizes
-    surplus = sizes - nearest_sizes(sizes, bounds)
-    given = sp.csc_array(sp.vstack([reports[number].movable for number in numbers]))
-    for cluster, span in enumerate(map(slice, given.indptr, given.indptr[1:])):
-        holders = given.data[span]
-        given.data[span] = deal(min(max(surplus[cluster], 0), holders.sum()), holders)
-
-    changes, lack, by_block = {}, np.maximum(-surplus, 0), given.tocsr()
-    for row, number in enumerate(numbers):
-        gives = by_block[[row], :]
-        takes = deal(gives.sum(), lack)
-        lack -= takes
-        changes[number] = sp.csr_array(takes[np.newaxis]) - gives
-    return changes
+def _annealing(
+    auctioneer: Auctioneer, total: Total, plan: Plan, number: int, turn: int, seed: int
+) -> Anneal:
+    """The order for one step of the round `number`. Later rounds start cooler."""
+    hot = max(WARM * _COOLER_A_ROUND**number, _COOLEST_START)
+    heats = cooling(hot, COLD, max(_LEAST_SWEEPS * plan.steps, _SWEEPS_A_ROUND))
+    melting, prices, stiffness = auctioneer.quote(total)
+    in_groups = plan.groups and turn < _STEPS_WITH_GROUPS * plan.steps
+    return Anneal(
+        melting * np.array_split(heats, plan.steps)[turn],
+        prices,
+        stiffness,
+        int(total.sizes.mean() * LARGEST_NODE) if in_groups else 1,
+        derive(seed, number, turn),
+    )

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from bipclust_spark.kernels.affinity import hierarchy_of, line_of
-from bipclust_spark.kernels.anneal import anneal, cooling
+from bipclust_spark.kernels.affinity import LARGEST_NODE, hierarchy_of, line_of
+from bipclust_spark.kernels.anneal import COLD, FRESH, WARM, anneal, cooling
 from bipclust_spark.kernels.balance import Bounds, bounds_of, rebalance
 from bipclust_spark.kernels.gains import state_of
 from bipclust_spark.kernels.jit import derive, side_by_side
@@ -41,10 +41,7 @@ EFFORTS = {
     "best": Effort(population=4, sweeps=100, window=32, generations=(3, 8), edges=2_000_000),
 }
 
-# In melting points. Only the first level of a fresh start may forget where it came from.
-_FRESH, _WARM, _COLD = 0.8, 0.5, 0.2
 _NODES_A_CLUSTER = 16
-_LARGEST_NODE = 1 / 6  # of a cluster
 _COARSE_SWEEPS = 0.4  # of those at the bottom
 
 
@@ -95,7 +92,7 @@ def _cycle(
     clusters = len(bounds.low)
     hierarchy = hierarchy_of(
         bottom,
-        largest=max(int(bottom.size.sum() / clusters * _LARGEST_NODE), 2),
+        largest=max(int(bottom.size.sum() / clusters * LARGEST_NODE), 2),
         fewest=_NODES_A_CLUSTER * clusters,
         window=effort.window,
         seed=seed,
@@ -107,9 +104,9 @@ def _cycle(
         state = state_of(level, labels, clusters)
         is_fresh = level is top and parents is None
         if is_fresh:  # The melting point of mere segments would say little of the graph.
-            anneal(level, state, bounds, np.full(3, _COLD), derive(seed, "settle"))
+            anneal(level, state, bounds, np.full(3, COLD), derive(seed, "settle"))
         sweeps = int(effort.sweeps * (_COARSE_SWEEPS if depth else 1))
-        heats = cooling(_FRESH if is_fresh else _WARM, _COLD, sweeps)
+        heats = cooling(FRESH if is_fresh else WARM, COLD, sweeps)
         anneal(level, state, bounds, heats, derive(seed, "anneal", depth))
         labels = state.labels[hierarchy.parents[depth - 1]] if depth else state.labels
     rebalance(bottom, state, bounds)

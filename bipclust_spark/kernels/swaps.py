@@ -60,7 +60,7 @@ def _swap(
     route: np.ndarray,
     cursor: np.ndarray,
 ) -> int:
-    """Pair each keen node with the keenest of those on the way back, if the exact gain is positive."""
+    """Swap each keen node with the keenest on the way back, if the exact gain is positive."""
     clusters, moved = len(state.sizes), 0
     for turn in range(len(keen)):
         node, head = keen[turn], first[turn]

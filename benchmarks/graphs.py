@@ -1,0 +1,106 @@
+"""Synthetic graphs to measure on, of several families.
+
+    python benchmarks/graphs.py FAMILY UNITS OUT.parquet [--seed N] [--hubs]
+
+`--hubs` adds an item that every unit uses, and a unit that uses every item.
+"""
+
+import argparse
+import math
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import scipy.sparse as sp
+
+from bipclust_spark.study.marketplace import Marketplace
+
+BATCH = 500_000
+
+
+def degrees(units, rng):
+    """Log-normal, about nine a unit."""
+    return np.maximum(np.exp(1.8 + rng.standard_normal(units)).astype(int), 1).clip(max=2000)
+
+
+def popular(count, items, rng):
+    """Items drawn by Zipf's law."""
+    return np.exp(rng.uniform(0, math.log(items), count)).astype(int) - 1
+
+
+def torus(units, rng):
+    """Items on a grid that wraps. Seven purchases in eight are near home; the rest follow Zipf."""
+    side = math.isqrt(units // 4)
+    by_rank = rng.permutation(side**2)
+    for first in range(0, units, BATCH):
+        count = degrees(min(BATCH, units - first), rng)
+        homes = np.repeat(rng.uniform(0, side, (len(count), 2)), count, axis=0)
+        x, y = np.floor(homes + 2 * rng.standard_t(2, homes.shape)).astype(int).T
+        near = np.ravel_multi_index((x, y), (side, side), mode="wrap")
+        far = by_rank[popular(len(near), side**2, rng)]
+        unit = first + np.repeat(np.arange(len(count)), count)
+        yield unit, np.where(rng.random(len(near)) < 1 / 8, far, near)
+
+
+def towns(units, rng):
+    """The marketplace of `bipclust demo`."""
+    yield from Marketplace(units, int(rng.integers(2**31))).purchases()
+
+
+def tastes(units, rng):
+    """Each unit has two of 200 tastes, which differ in popularity; nothing is near anything."""
+    unit = np.repeat(np.arange(units), 2 + degrees(units, rng))
+    taste = popular(2 * units, 200, rng).reshape(units, 2)[unit, rng.integers(0, 2, len(unit))]
+    yield unit, taste + 200 * popular(len(unit), units // 50, rng)
+
+
+def uniform(units, rng):
+    """No structure at all: ten items a unit, drawn alike."""
+    yield np.repeat(np.arange(units), 10), rng.integers(0, units // 4, 10 * units)
+
+
+def ring(units, rng):
+    """Three nearby items a unit. The fold is hardly larger than the graph, which suits peers."""
+    unit = np.repeat(np.arange(units), 3)
+    yield unit, (unit + rng.integers(-20, 21, len(unit))) % units
+
+
+FAMILIES = {family.__name__: family for family in (torus, towns, tastes, uniform, ring)}
+
+
+def write(family, units, path, seed=0, hubs=False):
+    rng = np.random.default_rng(seed)
+    ids, items = rng.permutation(units), np.zeros(0, int)
+    schema = pa.schema({"unit": pa.int64(), "item": pa.int64(), "weight": pa.float64()})
+    with pq.ParquetWriter(path, schema) as file:
+
+        def add(unit, item):
+            pairs = pd.DataFrame({"unit": unit, "item": item}, dtype="int64").drop_duplicates()
+            pairs = pairs.sample(frac=1, random_state=seed)
+            pairs["weight"] = np.round(np.exp(rng.normal(3, 0.8, len(pairs))), 2)
+            file.write_table(pa.Table.from_pandas(pairs, schema, preserve_index=False), 500_000)
+
+        for unit, item in FAMILIES[family](units, rng):
+            add(ids[unit], item)
+            items = np.union1d(items, item)
+        if hubs:
+            add(ids, -1)
+            add(-1, items)
+
+
+def read(path):
+    """The unit × item matrix of a Parquet file with `unit`, `item` and `weight`."""
+    edges = pd.read_parquet(path)
+    places = tuple(pd.factorize(edges[name])[0] for name in ("unit", "item"))
+    return sp.csr_array((edges["weight"].to_numpy(float), places))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("family", choices=FAMILIES)
+    parser.add_argument("units", type=int)
+    parser.add_argument("path")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--hubs", action="store_true")
+    write(**vars(parser.parse_args()))

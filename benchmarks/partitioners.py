@@ -1,0 +1,82 @@
+"""Leak and time of `partition` beside METIS, KaMinPar and Mt-KaHyPar, in one run.
+
+    python benchmarks/partitioners.py EDGES.parquet:K[:HUB_CAP] ... [--skip PEER] [--seed N]
+
+A peer's time includes its fold, but not the file that it reads the fold from. HUB_CAP leaves
+items with more units out of the peers' fold; every leak is measured on the whole graph.
+"""
+
+import argparse
+import time
+from functools import partial
+from typing import NamedTuple
+
+import graphs
+import numpy as np
+import peers
+
+from bipclust_spark import partition
+from bipclust_spark.kernels.leak import random_cluster_leak, unit_leaks
+from bipclust_spark.kernels.shares import shares
+
+# The peers that each effort is held against.
+RIVALS = {"fast": ["metis", "kaminpar"], "default": ["mtkahypar"], "best": list(peers.PEERS)}
+
+
+class Run(NamedTuple):
+    leak: float
+    seconds: float
+
+    def __str__(self):
+        return f"{self.leak:.4f}, {self.seconds:.2f} s"
+
+
+def timed(call):
+    start = time.perf_counter()
+    return call(), time.perf_counter() - start
+
+
+def compare(weights, clusters, hub_cap, skip, seed):
+    runs = {}
+    for effort in RIVALS:
+        labels, seconds = timed(partial(partition, weights, clusters, effort, seed))
+        runs[effort] = Run(peers.balanced_leak(weights, labels, clusters), seconds)
+    alone = unit_leaks(*shares(weights), np.arange(len(labels))).mean()
+    random = random_cluster_leak(alone, np.bincount(labels))
+
+    ties, folding = timed(partial(peers.fold, weights, hub_cap))
+    folded = peers.Folded(ties, clusters)
+    for name in [name for name in peers.PEERS if name not in skip]:
+        labels, seconds = timed(peers.PEERS[name](folded, seed))
+        runs[name] = Run(peers.balanced_leak(weights, labels, clusters), folding + seconds)
+    return random, runs
+
+
+def ratios(effort, random, runs):
+    """Bias removed ÷ the best rival's, and time ÷ the fastest's (for `best`, the slowest's)."""
+    rivals = [runs[name] for name in RIVALS[effort] if name in runs]
+    removed = (random - runs[effort].leak) / (random - min(run.leak for run in rivals))
+    seconds = (max if effort == "best" else min)(run.seconds for run in rivals)
+    return f"{effort}: bias removed ×{removed:.3f}, time ×{runs[effort].seconds / seconds:.2f}"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("graphs", nargs="+")
+    parser.add_argument("--skip", choices=["quality"], action="append", default=[])
+    parser.add_argument("--seed", type=int, default=0)
+    given = parser.parse_args()
+    for graph in given.graphs:
+        path, clusters, *cap = graph.split(":")
+        weights, clusters = graphs.read(path), int(clusters)
+        partition(weights[: 50 * clusters, :], clusters, "fast")  # Compiles, or loads the cache.
+        random, runs = compare(
+            weights, clusters, int(cap[0]) if cap else None, given.skip, given.seed
+        )
+        print(f"{graph}: {weights.shape[0]:,} units, {weights.nnz:,} edges, random {random:.4f}")
+        print(*(f"  {name}: {run}" for name, run in runs.items()), sep="\n")
+        print(*(f"  {ratios(effort, random, runs)}" for effort in RIVALS), sep="\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,106 @@
+"""The alternative to this project: fold the graph in SciPy, then call a graph partitioner.
+
+Each peer is prepared first, untimed, and returns the call that is timed.
+"""
+
+import os
+import tempfile
+from functools import cache, partial
+from pathlib import Path
+
+import kaminpar
+import mtkahypar
+import numpy as np
+import pymetis
+import scipy.sparse as sp
+
+from bipclust_spark.kernels.balance import bounds_of, rebalance
+from bipclust_spark.kernels.gains import state_of
+from bipclust_spark.kernels.leak import unit_leaks
+from bipclust_spark.kernels.level import level_of
+from bipclust_spark.kernels.shares import shares
+
+CORES = os.cpu_count()
+MAX_RATIO = 1.1
+
+
+def fold(weights, hub_cap=None):
+    """The ties C + Cᵀ between distinct units, as whole numbers whose sum fits 32 bits."""
+    if hub_cap:
+        ordinary = np.bincount(weights.indices) <= hub_cap
+        dose, exposure = (each[:, np.flatnonzero(ordinary)] for each in shares(weights))
+    else:
+        dose, exposure = shares(weights)
+    one_way = exposure @ dose.T
+    ties = sp.csr_array(one_way + one_way.T)
+    ties.setdiag(0)
+    ties.data = np.round(ties.data / ties.data.sum() * 1e9).astype(np.int64)
+    ties.eliminate_zeros()
+    return ties
+
+
+def balanced_leak(weights, labels, clusters):
+    """The leak after the cheapest moves into our bounds: peers limit only the largest cluster."""
+    dose, exposure = shares(weights)
+    level = level_of(dose, exposure)
+    state = state_of(level, np.asarray(labels), clusters)
+    rebalance(level, state, bounds_of(level.nodes, clusters, MAX_RATIO))
+    return unit_leaks(dose, exposure, state.labels).mean()
+
+
+class Folded:
+    """A fold, with the exchange file that two of the peers read it from."""
+
+    def __init__(self, ties, clusters):
+        self.ties, self.clusters = ties, clusters
+        units = ties.shape[0]
+        self.slack = (
+            bounds_of(units, clusters, MAX_RATIO).high[0] / -(-units // clusters) - 1 + 1e-9
+        )
+        self._folder = tempfile.TemporaryDirectory()
+        self.path = str(Path(self._folder.name, "fold.graph"))
+        with open(self.path, "w") as file:
+            print(units, ties.nnz // 2, 1, file=file)
+            for row in map(slice, ties.indptr, ties.indptr[1:]):
+                entries = zip(
+                    (ties.indices[row] + 1).tolist(), ties.data[row].tolist(), strict=True
+                )
+                print(" ".join(f"{other} {weight}" for other, weight in entries), file=file)
+
+
+def metis(folded, seed):
+    ties = folded.ties
+    adjacency = pymetis.CSRAdjacency(ties.indptr.astype(np.int64), ties.indices.astype(np.int64))
+    options = pymetis.Options(seed=seed, ufactor=max(round(1000 * folded.slack), 1))
+    return lambda: pymetis.part_graph(
+        folded.clusters, adjacency, eweights=ties.data, recursive=False, options=options
+    )[1]
+
+
+def ka_min_par(folded, seed):
+    kaminpar.reseed(seed)
+    graph = kaminpar.load_graph(folded.path, kaminpar.GraphFileFormat.METIS)
+    solver = kaminpar.KaMinPar(CORES, kaminpar.default_context())
+    return lambda: solver.compute_partition(graph, folded.clusters, folded.slack)
+
+
+@cache
+def _mt_library():
+    return mtkahypar.initialize(CORES, False)
+
+
+def mt_ka_hy_par(preset, folded, seed):
+    context = _mt_library().context_from_preset(preset)
+    context.logging = False
+    context.set_partitioning_parameters(folded.clusters, folded.slack, mtkahypar.Objective.CUT)
+    mtkahypar.set_seed(seed)
+    graph = _mt_library().graph_from_file(folded.path, context, mtkahypar.FileFormat.METIS)
+    return lambda: graph.partition(context).get_partition()
+
+
+PEERS = {
+    "metis": metis,
+    "kaminpar": ka_min_par,
+    "mtkahypar": partial(mt_ka_hy_par, mtkahypar.PresetType.DEFAULT),
+    "quality": partial(mt_ka_hy_par, mtkahypar.PresetType.QUALITY),
+}

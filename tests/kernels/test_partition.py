@@ -1,0 +1,92 @@
+import subprocess
+import sys
+from itertools import combinations
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from definitions import fold_of, h_of, planted, random_weights
+
+from bipclust_spark import InputError, partition
+from bipclust_spark.kernels import search
+from bipclust_spark.kernels.affinity import line_of
+from bipclust_spark.kernels.level import level_of
+from bipclust_spark.kernels.shares import shares
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_small_graph_gets_the_best_of_all_halvings(seed):
+    weights = random_weights(12, 8, seed, density=0.3)
+    fold = fold_of(weights)
+    best = min(h_of(fold, np.isin(range(12), half)) for half in combinations(range(12), 6))
+    assert h_of(fold, partition(weights, 2)) == pytest.approx(best)
+
+
+@pytest.mark.parametrize("effort", ["fast", "default", "best"])
+@pytest.mark.parametrize(("groups", "size"), [(2, 400), (12, 60), (100, 10)])
+def test_the_search_does_as_well_as_the_planted_groups(groups, size, effort):
+    weights, truth = planted(groups, size, seed=groups)
+    fold = fold_of(weights)
+    assert h_of(fold, partition(weights, groups, effort)) <= 1.01 * h_of(fold, truth)
+
+
+@pytest.mark.parametrize(("units", "clusters"), [(2, 2), (7, 7), (297, 64), (500, 3), (500, 130)])
+@pytest.mark.parametrize("ratio", [1, 1.1, 3])
+def test_sizes_keep_the_ratio_or_differ_by_one(units, clusters, ratio):
+    labels = partition(random_weights(units, 40, units), clusters, "fast", max_ratio=ratio)
+    sizes = np.bincount(labels, minlength=clusters)
+    assert len(sizes) == clusters
+    assert sizes.min() >= 1
+    assert sizes.max() <= max(ratio * sizes.min(), sizes.min() + 1)
+
+
+@pytest.mark.parametrize("weights", [sp.csr_array((30, 4)), sp.eye(30), np.ones((30, 1))])
+def test_a_graph_with_nothing_to_find_is_still_balanced(weights):
+    assert np.bincount(partition(weights, 5)).tolist() == [6] * 5
+
+
+def test_the_seed_decides_the_result_and_the_cores_do_not(monkeypatch):
+    weights = random_weights(400, 200, 0, density=0.02)
+    labels = partition(weights, 8, seed=5)
+    monkeypatch.setattr(search, "side_by_side", lambda work, tasks: [*map(work, tasks)])
+    assert partition(weights, 8, seed=5).tolist() == labels.tolist()
+    assert partition(weights, 8, seed=6).tolist() != labels.tolist()
+
+
+def test_entries_of_a_pair_add_up_and_the_input_is_left_alone():
+    entries = ([1.0, 1, 1, 1, 9, -9, -5], ([0, 1, 2, 3, 0, 0, 1], [0, 0, 1, 1, 1, 1, 1]))
+    for weights in (sp.coo_array(entries), sp.csr_matrix(entries)):
+        before = weights.data.copy()
+        labels = partition(weights, 2)
+        assert labels[0] == labels[1] != labels[2] == labels[3]
+        assert weights.data.tolist() == before.tolist()
+
+
+@pytest.mark.parametrize(
+    ("weights", "settings", "cause"),
+    [
+        (np.ones((4, 1)), {"clusters": 5}, "from 2 to 4"),
+        (np.ones((4, 1)), {"clusters": 2.5}, "whole number"),
+        (np.ones((4, 1)), {"clusters": 2, "effort": "max"}, "fast, default, best"),
+        (np.ones((4, 1)), {"clusters": 2, "max_ratio": 0.9}, "at least 1"),
+        (np.full((4, 1), np.nan), {"clusters": 2}, "nan"),
+        (np.ones(4), {"clusters": 2}, "matrix"),
+    ],
+)
+def test_bad_arguments_are_named(weights, settings, cause):
+    with pytest.raises(InputError, match=cause):
+        partition(weights, **settings)
+
+
+def test_the_line_keeps_separate_groups_in_one_stretch_each():
+    weights, truth = planted(9, 20, seed=1, stray=0)
+    line = line_of(level_of(*shares(weights)), seed=0)
+    assert sorted(line) == list(range(180))
+    assert np.count_nonzero(np.diff(truth[line])) == 8
+
+
+def test_partition_loads_no_spark():
+    code = (
+        "import sys, bipclust_spark; bipclust_spark.partition; sys.exit('pyspark' in sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
