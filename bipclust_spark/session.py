@@ -91,7 +91,9 @@ def _local_conf() -> dict[str, str]:
         "spark.driver.maxResultSize": "0",
         "spark.driver.extraJavaOptions": "-XX:+UseParallelGC -XX:-UsePerfData",
         "spark.sql.adaptive.enabled": "true",
-        "spark.sql.shuffle.partitions": str(max(16, 4 * (os.cpu_count() or 1))),
+        "spark.sql.shuffle.partitions": str(max(64, 4 * (os.cpu_count() or 1))),
+        # Joining edges to a table of units or items by hash spares a sort of the edges.
+        "spark.sql.adaptive.maxShuffledHashJoinLocalMapThreshold": "64m",
         # Listing files in a Spark job pays on object stores, not on a local disk.
         "spark.sql.sources.parallelPartitionDiscovery.threshold": "100000",
         "spark.log.level": "WARN" if os.environ.get("BIPCLUST_DEBUG") else "OFF",
@@ -152,6 +154,8 @@ def _jvm_output_hidden() -> Iterator[None]:
                 os.dup2(output.fileno(), stream)
             yield
         except Exception as error:
+            if "JAVA_GATEWAY_EXITED" not in str(error):  # The JVM runs, and has given its reason.
+                raise
             output.seek(0)
             lines = output.read(2**16).decode(errors="replace").splitlines()
             said = " ".join([line for line in lines if not line.startswith("\t")][-3:])

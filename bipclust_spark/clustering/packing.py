@@ -79,7 +79,7 @@ def by_cluster(segments: DataFrame, layout: Layout) -> DataFrame:
         {"part": F.floor(F.col("offset") / layout.stretch), "load": F.col("degree") + 1}
     )
     parts = rows.groupBy("cluster", "part").agg(F.sum("load").alias("load"))
-    totals = parts.groupBy("cluster").agg(F.sum("load").alias("load")).toPandas()
+    totals: pd.DataFrame = parts.groupBy("cluster").agg(F.sum("load").alias("load")).toPandas()
     totals = totals.sort_values("cluster")
     totals["load"] = totals["load"].cumsum() - totals["load"]
     starts = segments.sparkSession.createDataFrame(totals, "cluster int, start long")

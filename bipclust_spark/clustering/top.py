@@ -26,13 +26,14 @@ class Top(NamedTuple):
 
 def collect_top(hierarchy: Hierarchy, task_edges: int) -> Top:
     """Collect the top nodes with their heaviest links, each of which makes two edges."""
-    nodes = hierarchy.nodes.toPandas().sort_values("node", ignore_index=True)
+    nodes: pd.DataFrame = hierarchy.nodes.toPandas()
+    nodes = nodes.sort_values("node", ignore_index=True)
     each = min(max(task_edges // 2 // len(nodes), _LEAST_LINKS), _MOST_LINKS)
     heaviest = Window.partitionBy("node").orderBy(F.desc("weight"), "other")
     ranked = both_ways(hierarchy.links, "weight").withColumn("rank", F.row_number().over(heaviest))
-    links = ranked.where(F.col("rank") <= each).drop("rank").toPandas()
+    links: pd.DataFrame = ranked.where(F.col("rank") <= each).drop("rank").toPandas()
 
-    ends = np.searchsorted(nodes["node"].to_numpy(), links[["node", "other"]].to_numpy(np.int64))
+    ends = nodes["node"].to_numpy().searchsorted(links[["node", "other"]].to_numpy(np.int64))
     _, once = np.unique(ends.min(axis=1) * len(nodes) + ends.max(axis=1), return_index=True)
     weights = links["weight"].to_numpy(np.float64)[once]
     shares = link_shares(ends[once, 0], ends[once, 1], weights, len(nodes))

@@ -54,9 +54,10 @@ def measure_shares(shares: Shares, clusters: DataFrame, scratch: Scratch) -> Mea
 
     top = _top(top, shares.model)
     bin_ = F.least(F.floor(F.col("leak") / top * _BINS), F.lit(_BINS - 1))
-    counts = dict(leaks.groupBy(bin_).count().collect())  # type: ignore[arg-type]
+    counts = {row[0]: row[1] for row in leaks.groupBy(bin_).count().collect()}
     sums = [exact_sum(F.col(name), top).alias(name) for name in ("leak", "unclustered")]
-    by_cluster = leaks.groupBy("cluster").agg(F.count("*").alias("size"), *sums).toPandas()
+    sizes = F.count("*").alias("size")
+    by_cluster: pd.DataFrame = leaks.groupBy("cluster").agg(sizes, *sums).toPandas()
     by_cluster = by_cluster.sort_values("cluster")
     summary = _summary(
         by_cluster["size"].to_numpy(),
@@ -97,24 +98,20 @@ def unit_leaks(shares: Shares, clusters: DataFrame, scratch: Scratch) -> DataFra
     """
     clusters = clusters.select("unit", "cluster")
     linked = shares.units.where(F.col("degree") > 0).select("unit", "degree")
-    rows = look_up(
-        shares.frame.drop("unit_degree", "item_degree"),
-        linked.join(clusters, "unit", "left"),
-        ["unit"],
-        "item",
-    )
+    rows = shares.frame.drop("unit_degree", "item_degree")
+    rows = look_up(rows, linked.join(clusters, "unit", "left"), ["unit"], "item")
+    rows = scratch.cut(rows, "clustered")
     own_dose = exact_sum(F.col("dose"), shares.largest_dose).alias("own_dose")
     cells = rows.groupBy("item", "cluster").agg(F.count("*").alias("degree"), own_dose)
     rows = look_up(rows, scratch.cut(cells, "cells"), ["item", "cluster"], "unit")
 
     heaviest_item = shares.items.agg(F.max("total")).collect()[0][0]
     largest = shares.largest_exposure * shares.model.dose(heaviest_item, heaviest_item)
-    sums = [
-        exact_sum(
-            kernel.edge_leak(F.col("exposure"), F.col("item_dose"), F.col(own)), largest
-        ).alias(name)
+    edge_leaks = {
+        name: kernel.edge_leak(F.col("exposure"), F.col("item_dose"), F.col(own))
         for name, own in (("leak", "own_dose"), ("unclustered", "dose"))
-    ]
+    }
+    sums = [exact_sum(value, largest).alias(name) for name, value in edge_leaks.items()]
     leaks = rows.groupBy("unit").agg(*sums).join(clusters, "unit", "full")
     at_least_zero = [F.greatest(name, F.lit(0.0)).alias(name) for name in ("leak", "unclustered")]
     return leaks.select("unit", "cluster", *at_least_zero)

@@ -10,7 +10,6 @@ from bipclust_spark.kernels.jit import derive, draw, kernel
 from bipclust_spark.kernels.level import Level, merge, transpose
 from bipclust_spark.kernels.shares import Values, tie
 
-LARGEST_NODE = 1 / 6  # of a cluster
 _LINE_WINDOW = 16
 _MOST_GROWTH = 8  # in one round, as a multiple of the mean size
 _JITTER = 0.2  # breaks ties, and gives each seed a hierarchy of its own

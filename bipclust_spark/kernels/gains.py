@@ -213,7 +213,7 @@ def best_move(
         fits = state.sizes[cluster] + level.size[node] <= limit[cluster]
         if state.options.pull[slot] > best and cluster != own and fits:
             target, best = cluster, state.options.pull[slot]
-    return target, best - pull_of(state, own)
+    return target, float(best - pull_of(state, own))
 
 
 @tight

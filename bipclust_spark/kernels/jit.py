@@ -6,6 +6,8 @@ import hashlib
 import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from importlib.resources import files
 from typing import Any, TypeVar
 
 import numba
@@ -19,8 +21,20 @@ Result = TypeVar("Result")
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
 
 
+@cache
+def _edition() -> str:
+    """A digest of all kernels, for the names of cached code.
+
+    Numba watches only a function's own file, and would keep stale copies of what it calls.
+    """
+    sources = sorted(files(__package__).iterdir(), key=lambda file: file.name)
+    text = b"".join(file.read_bytes() for file in sources if file.name.endswith(".py"))
+    return hashlib.blake2b(text, digest_size=4).hexdigest()
+
+
 def kernel(function: Function, **options: Any) -> Function:
     """Compile on first use, and keep the machine code between runs if a folder is writable."""
+    function.__qualname__ += f"_{_edition()}"
     try:
         return numba.njit(cache=True, **_OPTIONS, **options)(function)
     except RuntimeError:

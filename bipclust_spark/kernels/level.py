@@ -82,9 +82,7 @@ def _gather(level: Level, first: np.ndarray, order: np.ndarray) -> Level:
             for item in level.item[level.start[child] : level.start[child + 1]]:
                 pins[item] += last[item] != node
                 last[item] = node
-    edges = 0
-    for count in pins:
-        edges += count if count > 1 else 0
+    edges = pins[pins > 1].sum()
 
     start, size = np.zeros(nodes + 1, np.int64), np.zeros(nodes, np.int64)
     items = np.empty(edges, np.int32)
@@ -146,6 +144,6 @@ def kept(level: Level, labels: np.ndarray) -> float:
                 exposure[level.item[edge]] += level.exposure[edge]
         for node in members:
             for item in level.item[level.start[node] : level.start[node + 1]]:
-                total += dose[item] * exposure[item]
+                total += float(dose[item] * exposure[item])
                 dose[item] = exposure[item] = 0.0
     return total

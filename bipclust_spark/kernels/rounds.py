@@ -11,7 +11,6 @@ from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from bipclust_spark.kernels.affinity import LARGEST_NODE
 from bipclust_spark.kernels.anneal import COLD, WARM, cooling
 from bipclust_spark.kernels.balance import Bounds
 from bipclust_spark.kernels.jit import derive
@@ -21,7 +20,8 @@ from bipclust_spark.kernels.steps import Anneal, Order, Report, Settle, Survey
 Labels = TypeVar("Labels")
 _COOLER_A_ROUND, _COOLEST_START = 0.85, 0.3
 _LEAST_SWEEPS, _SWEEPS_A_ROUND = 4, 32
-_STEPS_WITH_GROUPS = 0.8
+_STEPS_WITH_GROUPS = 0.8  # of a round
+_LARGEST_GROUP = 1 / 6  # of a cluster
 
 
 class Blocks(Protocol[Labels]):
@@ -94,6 +94,6 @@ def _annealing(
         melting * np.array_split(heats, plan.steps)[turn],
         prices,
         stiffness,
-        int(total.sizes.mean() * LARGEST_NODE) if in_groups else 1,
+        int(total.sizes.mean() * _LARGEST_GROUP) if in_groups else 1,
         derive(seed, number, turn),
     )

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from bipclust_spark.kernels.affinity import LARGEST_NODE, hierarchy_of, line_of
+from bipclust_spark.kernels.affinity import hierarchy_of, line_of
 from bipclust_spark.kernels.anneal import COLD, FRESH, WARM, anneal, cooling
 from bipclust_spark.kernels.balance import Bounds, bounds_of, rebalance
 from bipclust_spark.kernels.gains import state_of
@@ -41,7 +41,9 @@ EFFORTS = {
     "best": Effort(population=4, sweeps=100, window=32, generations=(3, 8), edges=2_000_000),
 }
 
-_NODES_A_CLUSTER = 16
+# The nodes that a cluster has at the top, and the largest one's share of it. Tight communities
+# are best moved whole, and loose ones are not worth the name, so cycles try both by turns.
+_TOPS = ((3, 1 / 2), (16, 1 / 6))
 _COARSE_SWEEPS = 0.4  # of those at the bottom
 
 
@@ -69,12 +71,16 @@ def search(
 def evolve(level: Level, bounds: Bounds, effort: Effort, seed: int) -> np.ndarray:
     """The best of a population, whose members are improved side by side."""
     members = range(effort.population)
-    cycle = partial(_cycle, level, bounds, effort)
-    found = side_by_side(cycle, [derive(seed, member) for member in members])
+
+    def cycle(generation: int, member: int, *parents: np.ndarray) -> Found:
+        top = _TOPS[(generation + member) % len(_TOPS)]
+        return _cycle(level, bounds, effort, top, derive(seed, generation, member), parents)
+
+    found = side_by_side(partial(cycle, 0), members)
 
     def offspring(generation: int, member: int) -> Found:
         mate = found[(member + 1 + generation % (len(found) - 1)) % len(found)]
-        child = cycle(derive(seed, generation, member), (found[member].labels, mate.labels))
+        child = cycle(generation, member, found[member].labels, mate.labels)
         return child if child.kept > found[member].kept else found[member]
 
     for generation in range(1, effort.generations_for(level)):
@@ -86,23 +92,24 @@ def _cycle(
     bottom: Level,
     bounds: Bounds,
     effort: Effort,
+    coarseness: tuple[int, float],
     seed: int,
-    parents: tuple[np.ndarray, np.ndarray] | None = None,
+    parents: tuple[np.ndarray, ...],
 ) -> Found:
-    clusters = len(bounds.low)
+    clusters, (nodes_each, largest_share) = len(bounds.low), coarseness
     hierarchy = hierarchy_of(
         bottom,
-        largest=max(int(bottom.size.sum() / clusters * LARGEST_NODE), 2),
-        fewest=_NODES_A_CLUSTER * clusters,
+        largest=max(int(bottom.size.sum() / clusters * largest_share), 2),
+        fewest=nodes_each * clusters,
         window=effort.window,
         seed=seed,
-        walls=None if parents is None else parents[0] * clusters + parents[1],
+        walls=parents[0] * clusters + parents[1] if parents else None,
     )
     top = hierarchy.levels[-1]
-    labels = _segments(top, clusters, seed) if parents is None else hierarchy.lift(parents[0])
+    labels = hierarchy.lift(parents[0]) if parents else _segments(top, clusters, seed)
     for depth, level in reversed(list(enumerate(hierarchy.levels))):
         state = state_of(level, labels, clusters)
-        is_fresh = level is top and parents is None
+        is_fresh = level is top and not parents
         if is_fresh:  # The melting point of mere segments would say little of the graph.
             anneal(level, state, bounds, np.full(3, COLD), derive(seed, "settle"))
         sweeps = int(effort.sweeps * (_COARSE_SWEEPS if depth else 1))
