@@ -12,23 +12,27 @@ from glob import glob
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
-from bipclust_spark import design, plan
+from bipclust_spark import partition
 from bipclust_spark.experiment.arms import CONTROL, TREATMENT, apportion, draw_arms
 from bipclust_spark.experiment.estimators import Trial, cuped
+from bipclust_spark.experiment.planning import Goal, aa_std_error, false_alarms
 from bipclust_spark.experiment.randomization import randomization_test
 from bipclust_spark.experiment.sums import OUTCOME, ClusterSums
 
 SPLIT = "2011-07-01"
-LOG = {"unit": "CustomerID", "item": "StockCode", "weight": "Quantity"}
 
 
-def read_spend(pattern: str) -> pd.DataFrame:
-    """Each customer's spend in all, and before and after the split."""
+def read_retail(pattern: str) -> tuple[sp.csr_array, pd.DataFrame]:
+    """Net quantities by customer and item, and spend in all and on each side of the split."""
     rows = pd.concat(map(pd.read_csv, sorted(glob(pattern)))).dropna(subset="CustomerID")
+    rows = rows.astype({"CustomerID": int, "StockCode": str}).set_index("CustomerID")
     spend, early = rows["Quantity"] * rows["UnitPrice"], rows["InvoiceDate"] < SPLIT
-    table = pd.DataFrame({"year": spend, "before": spend * early, "after": spend * ~early})
-    return table.groupby(rows["CustomerID"].astype(int).astype(str).to_numpy()).sum()
+    periods = pd.DataFrame({"year": spend, "before": spend * early, "after": spend * ~early})
+    net = rows.groupby(["CustomerID", "StockCode"])["Quantity"].sum().unstack(fill_value=0)
+    weights = sp.csr_array(net.loc[:, net.max() > 0].clip(lower=0).to_numpy(float))
+    return weights, periods.groupby("CustomerID").sum()
 
 
 def replay(sums: ClusterSums, covariates: list[str], draws: int) -> dict[str, float]:
@@ -50,26 +54,24 @@ def main() -> None:
     parser.add_argument("files")
     parser.add_argument("--clusters", type=int, nargs="+", default=[10, 50])
     parser.add_argument("--draws", type=int, default=2000)
+    parser.add_argument("--seeds", type=int, default=8, help="further clusterings to try")
     flags = parser.parse_args()
 
-    spend = read_spend(flags.files)
-    history = spend.rename_axis("unit").reset_index()
-    labels = {
-        count: design(flags.files, count, **LOG).assignment.toPandas().set_index("unit")["cluster"]
-        for count in flags.clusters
-    }
+    weights, spend = read_retail(flags.files)
     table = {}
-    for metric, covariates in (("year", []), ("after", ["before"])):
-        asked = {"metric": metric, "covariate": covariates, "clusters": flags.clusters}
-        for row in plan(flags.files, history, **asked, **LOG).summary["candidates"][:-1]:
-            columns = {OUTCOME: spend[metric], "before": spend["before"]}
-            sums = ClusterSums.of_units(labels[row["clusters"]][spend.index], columns)
-            planned = row["std_error_cuped" if covariates else "std_error"]
-            name = "CUPED" if covariates else "difference in means"
-            table[name, row["clusters"]] = replay(sums, covariates, flags.draws) | {
-                "planned": planned
-            }
-    print(pd.DataFrame(table).T.round(4).to_string())
+    for clusters in flags.clusters:
+        labels = partition(weights, clusters)
+        for name, metric, covariates in (("DIM", "year", []), ("CUPED", "after", ["before"])):
+            sums = ClusterSums.of_units(labels, {OUTCOME: spend[metric], "before": spend["before"]})
+            planned = aa_std_error(sums, Goal(), covariates)
+            table[clusters, name] = replay(sums, covariates, flags.draws) | {"planned": planned}
+    print(pd.DataFrame(table).T.round(4).to_string(), flush=True)
+
+    # Few clusters have few splits, so the rate depends on the very clustering.
+    for seed in range(1, flags.seeds + 1):
+        labels = partition(weights, min(flags.clusters), seed=seed)
+        rate = false_alarms(ClusterSums.of_units(labels, {OUTCOME: spend["year"]}), Goal())
+        print(f"K = {min(flags.clusters)}, clustered with seed {seed}: CR2 rejects {rate}")
 
 
 if __name__ == "__main__":

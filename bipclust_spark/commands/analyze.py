@@ -121,7 +121,8 @@ def analyze(settings: AnalyzeSettings) -> Analysis:
             "dominance": checks.dominance(metrics, assignment.clusters),
         }
         warnings = [warning for check in checked.values() for warning in check.warnings]
-        warnings += checks.contradictions(results) + observed.warnings
+        warnings += checks.unconfirmed(results, settings.alpha) + checks.contradictions(results)
+        warnings += observed.warnings
         if edges and exposed:
             warnings += exposed.warnings + caveats.blank_rows(edges.left_out)
         summary = {

@@ -128,7 +128,7 @@ def plan(settings: PlanSettings) -> Plan:
             "units": tried[0].fitted["units"],
             **advice,
             "left_out": observed.left_out,
-            "warnings": planning.cautions(advice) + observed.warnings + warnings,
+            "warnings": planning.cautions(advice, settings.alpha) + observed.warnings + warnings,
         }
         return Plan(conclude(work, summary, fingerprints, describe))
 

@@ -112,6 +112,23 @@ def contradictions(results: Iterable[Mapping[str, Any]]) -> list[str]:
     ]
 
 
+def unconfirmed(results: Iterable[Mapping[str, Any]], alpha: float) -> list[str]:
+    """A warning for each finding of the t test that the exact test doesn't share.
+
+    The t test takes cluster means to be normal. A few clusters of big spenders are not.
+    """
+    doubtful = {
+        (row["metric"], row["arm"]): row["p_randomization"]
+        for row in results
+        if row["p_value"] is not None and row["p_value"] < alpha < (row["p_randomization"] or 0)
+    }
+    return [
+        f"The randomization test does not confirm the effect on {metric!r} in {arm!r} "
+        f"(p = {p_value:.3f}). With few or skewed clusters the interval can be too narrow."
+        for (metric, arm), p_value in doubtful.items()
+    ]
+
+
 def _differences(trial: Trial) -> dict[str, Estimate]:
     differences = {}
     for arm in trial.treatments:

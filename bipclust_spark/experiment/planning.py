@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,12 +12,15 @@ import numpy as np
 from scipy import special
 
 from bipclust_spark.experiment.bias import bias_factor
-from bipclust_spark.experiment.estimators import Trial
+from bipclust_spark.experiment.estimators import NotEstimable, Trial, cuped
 from bipclust_spark.experiment.sums import ClusterSums
 
 Row = dict[str, Any]
 
 _GRID_POINTS = 31
+_AA_DRAWS = 1_000
+# Among more clusters the mean of an arm is near enough to normal, and replaying it is slow.
+_MOST_REPLAYED = 30
 # Below this, no randomization test at 5% can reject.
 _FEW_CLUSTERS = 8
 
@@ -60,6 +64,21 @@ def aa_std_error(
     return spread * count / abs(float(history.denominators.sum()))
 
 
+def false_alarms(sums: ClusterSums, goal: Goal, covariates: Sequence[str] = ()) -> float | None:
+    """How often the t test finds an effect in A/A draws. Skewed cluster means can push that up."""
+    count = len(sums.sizes)
+    if count > _MOST_REPLAYED or min(goal.split(count)) < 2:
+        return None
+    rng = np.random.default_rng(0)
+    draws = [rng.permutation(count) < goal.split(count)[0] for _ in range(_AA_DRAWS)]
+    alarms = 0
+    for arms, times in zip(*np.unique(draws, axis=0, return_counts=True), strict=True):
+        with suppress(NotEstimable):
+            p_value = cuped(Trial(sums, arms, False), True, covariates).estimate.p_value
+            alarms += int(times) * (p_value is not None and p_value < goal.alpha)
+    return alarms / _AA_DRAWS
+
+
 def candidate(
     sums: ClusterSums, leak: float, goal: Goal, covariates: Sequence[str], *, by_unit: bool = False
 ) -> Row:
@@ -75,6 +94,7 @@ def candidate(
         "mde": goal.mde(plain, count),
         "std_error_cuped": adjusted,
         "mde_cuped": None if adjusted is None else goal.mde(adjusted, count),
+        "false_alarms": None if by_unit else false_alarms(sums, goal, covariates),
         "bias_per_spillover": bias_factor(leak, count) / 2,  # a spillover is 2γ
     }
 
@@ -103,7 +123,7 @@ def advise(rows: Sequence[Row], spillover: float | None) -> dict[str, Any]:
     }
 
 
-def cautions(advice: dict[str, Any]) -> list[str]:
+def cautions(advice: dict[str, Any], alpha: float) -> list[str]:
     """Why the recommended design may look better in the past than it will be."""
     clusters, rows = advice["recommended"]["clusters"], advice["candidates"]
     if clusters is None:
@@ -113,6 +133,11 @@ def cautions(advice: dict[str, Any]) -> list[str]:
         warnings.append(
             f"An error measured on only {clusters} clusters is itself uncertain, and so few allow "
             "only a weak test. Compare the MDEs before you choose."
+        )
+    if (chosen["false_alarms"] or 0) > 1.3 * alpha:
+        warnings.append(
+            f"With {clusters} clusters, {chosen['false_alarms']:.1%} of A/A tests on the past "
+            "outcomes find an effect. Decide by the randomization test, which keeps its level."
         )
     if _noise(chosen) < _noise(rows[-1]):
         warnings.append(

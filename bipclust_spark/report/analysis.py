@@ -98,6 +98,8 @@ def _verdict(summary: Summary, row: Summary) -> str:
     )
     if row["p_value"] < alpha <= row["p_holm"]:
         verdict = "which chance could explain among this many comparisons"
+    elif row["p_value"] < alpha < row["p_randomization"]:
+        verdict = "which the randomization test does not confirm"
     return f" ({_level(summary)} interval {interval(row['ci_low'], row['ci_high'])}), {verdict}"
 
 

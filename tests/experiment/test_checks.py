@@ -5,8 +5,8 @@ import pytest
 from bipclust_spark.experiment import checks
 from bipclust_spark.experiment.assignment import Assignment, control_of
 from bipclust_spark.experiment.bias import sensitivity
-from bipclust_spark.experiment.effects import holm
-from bipclust_spark.experiment.estimators import Trial
+from bipclust_spark.experiment.effects import Estimator, effects, holm
+from bipclust_spark.experiment.estimators import Trial, dim
 from bipclust_spark.experiment.sums import OUTCOME, ClusterSums
 
 NAMES = [f"c{number}" for number in range(20)]
@@ -47,6 +47,16 @@ def test_only_a_covariate_that_differs_by_arm_is_warned_about():
 def test_a_cluster_that_dominates_the_variance_is_named():
     assert checks.dominance(trials(NOISE), NAMES).warnings == []
     assert "'c3' alone" in checks.dominance(trials(NOISE + 50 * np.eye(20)[3]), NAMES).warnings[0]
+
+
+def test_three_rich_clusters_in_one_arm_fool_the_t_test_but_not_the_exact_one():
+    arms = np.array(["treatment"] * 5 + ["control"] * 5, dtype=object)
+    y = 100.0 * (np.arange(10) < 3) + [0, 0, 0, 0, 0, 0, 0, 1, 0, 0]
+    trial = Trial(ClusterSums.of_units(range(10), {OUTCOME: y}), arms)
+    rows = effects({"y": trial}, [Estimator("dim", dim, ())], 0.05, 0)
+    assert rows[0]["p_value"] < 0.05 < rows[0]["p_randomization"]
+    assert "does not confirm the effect on 'y'" in checks.unconfirmed(rows, 0.05)[0]
+    assert checks.unconfirmed(rows, 0.2) == []
 
 
 def test_holm_steps_down_and_never_reverses_the_order():

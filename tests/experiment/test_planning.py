@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from bipclust_spark.experiment.planning import Goal, aa_std_error, advise, cautions
+from bipclust_spark.experiment.planning import Goal, aa_std_error, advise, cautions, false_alarms
 from bipclust_spark.experiment.sums import DENOMINATOR, OUTCOME, ClusterSums
 
 
@@ -38,6 +38,11 @@ def test_the_detectable_effect_has_the_planned_power(clusters):
     assert power == pytest.approx(0.8, abs=0.01)
 
 
+def test_false_alarms_are_counted_where_three_rich_clusters_share_an_arm():
+    sums = ClusterSums.of_units(range(10), {OUTCOME: np.arange(10) < 3})
+    assert false_alarms(sums, Goal()) == pytest.approx(2 * 21 / 252, abs=0.03)
+
+
 def test_an_arm_of_one_cluster_detects_nothing_and_is_never_recommended():
     assert Goal().mde(1.0, 3) is None
     rows = [row(2, 0.0, 0.0) | {"mde": None}, row(None, 1.0, 1.0)]
@@ -46,7 +51,7 @@ def test_an_arm_of_one_cluster_detects_nothing_and_is_never_recommended():
 
 def row(clusters, std_error, bias):
     errors = {"std_error": std_error, "mde": 2.8 * std_error}
-    adjusted = {"std_error_cuped": None, "mde_cuped": None}
+    adjusted = {"std_error_cuped": None, "mde_cuped": None, "false_alarms": None}
     return {"clusters": clusters, "bias_per_spillover": bias, **errors, **adjusted}
 
 
@@ -60,10 +65,12 @@ def test_the_advice_changes_where_the_errors_cross():
 
 
 def test_advice_that_may_rest_on_luck_comes_with_a_warning():
-    few, lucky = cautions(advise([row(4, 1.0, 0.5), row(None, 2.0, 1.0)], 1.0))
+    rows = [row(4, 1.0, 0.5) | {"false_alarms": 0.1}, row(None, 2.0, 1.0)]
+    few, alarms, lucky = cautions(advise(rows, 1.0), 0.05)
+    assert "10.0% of A/A tests" in alarms
     assert "only 4 clusters" in few
     assert "luck" in lucky
-    assert cautions(advise([row(20, 3.0, 0.5), row(None, 2.0, 1.0)], 100.0)) == []
+    assert cautions(advise([row(20, 3.0, 0.5), row(None, 2.0, 1.0)], 100.0), 0.05) == []
 
 
 @given(
