@@ -1,5 +1,7 @@
 """A pytest plugin that makes a Spark Connect session refuse what Databricks serverless does."""
 
+import sys
+
 import pytest
 from pyspark.errors import AnalysisException
 from pyspark.sql.connect.catalog import Catalog
@@ -26,7 +28,9 @@ def serverless(request, monkeypatch):
             refusal = property(lambda _, name=name: pytest.fail(f"serverless has no {name}"))
             monkeypatch.setattr(owner, name, refusal, raising=False)
 
-    def get(_, key, *default):
+    def get(conf, key, *default, real=RuntimeConf.get, **keywords):
+        if sys._getframe(1).f_globals["__name__"].startswith("pyspark."):
+            return real(conf, key, *default, **keywords)
         raise AnalysisException(f"[CONFIG_NOT_AVAILABLE] Configuration {key} is not available.")
 
     monkeypatch.setattr(RuntimeConf, "get", get)
