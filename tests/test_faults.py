@@ -1,6 +1,5 @@
 """Real processes on loopback are killed, starved of disk and run side by side."""
 
-import itertools
 import os
 import shutil
 import signal
@@ -16,19 +15,26 @@ from logs import neighbourhoods, snapshot, stored, write_csv
 pytestmark = pytest.mark.slow
 
 DESIGN = ["design", "--edges", "log.csv", "--clusters", "4"]
+# Two executor processes, with few partitions and no code generation, which suits a few rows.
+ON_EXECUTORS = """
+from bipclust_spark import cli, session
+tuning = {"spark.sql.shuffle.partitions": "2", "spark.sql.codegen.wholeStage": "false"}
+session.start_spark("local-cluster[2,1,512]", tuning | {"spark.executor.memory": "512m"})
+raise SystemExit(cli.main())
+"""
 
 
 class Run:
     """`bipclust design` in a process of its own, with a JVM of its own."""
 
-    def __init__(self, *flags, wrapper=()):
+    def __init__(self, *flags, wrapper=(), program=("-m", "bipclust_spark")):
         variables = {
             "TMPDIR": os.path.abspath("tmp"),
             "SPARK_DRIVER_MEMORY": "700m",
             "JAVA_TOOL_OPTIONS": "-XX:TieredStopAtLevel=1",  # Halves the work of a short JVM.
         }
         self.process = psutil.Popen(
-            [*wrapper, sys.executable, "-m", "bipclust_spark", *DESIGN, *flags],
+            [*wrapper, sys.executable, *program, *DESIGN, *flags],
             env=os.environ | variables,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.PIPE,
@@ -62,7 +68,7 @@ class Run:
 
 def busy_one(processes):
     """Wait until one of `processes` is at work, so that it dies with a task in hand."""
-    return next(each for each in itertools.cycle(processes) if each.cpu_percent(0.05) > 15)
+    return next(each for each in processes * 600 if each.cpu_percent(0.05) > 15)
 
 
 @pytest.fixture
@@ -118,9 +124,8 @@ def test_a_run_that_is_told_to_stop_leaves_nothing(start):
 
 
 def test_a_killed_executor_changes_nothing(start, bipclust):
-    write_csv("log.csv", neighbourhoods(400))
-    on_spark = ["--task-edges", "1000", "--effort", "fast"]
-    run = start("--out", "out", "--master", "local-cluster[2,1,512]", *on_spark)
+    on_spark = ["--task-edges", "300", "--effort", "fast"]
+    run = start("--out", "out", *on_spark, program=("-c", ON_EXECUTORS))
     run.reach("Affinity level")
     executors = run.executors()
     busy_one(executors).kill()

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 from logs import G, groups, snapshot, stored, write_csv
 
+from bipclust_spark import open_design
 from bipclust_spark.errors import InputError
 from bipclust_spark.io.locations.remote import remote_location
 from bipclust_spark.io.scratch import Scratch
@@ -15,8 +16,6 @@ from bipclust_spark.io.storage import find_files, is_connect, locate
 @pytest.fixture
 def viewfs(spark, tmp_path):
     """The URI of `tmp_path / "store"` on Hadoop's view file system, which Python can't open."""
-    if is_connect(spark):
-        pytest.skip("a Connect client can't manage files on viewfs")
     (tmp_path / "store").mkdir()
     name = f"t{uuid.uuid4().hex}"
     key = f"fs.viewfs.mounttable.{name}.link./data"
@@ -25,10 +24,17 @@ def viewfs(spark, tmp_path):
     spark.conf.unset(key)
 
 
+@pytest.fixture
+def writable_viewfs(spark, viewfs):
+    if is_connect(spark):
+        pytest.skip("a Connect client can only read from viewfs")
+    return viewfs
+
+
 @pytest.fixture(params=["local", "hadoop", "arrow"])
 def root(request, spark, tmp_path):
     if request.param == "hadoop":
-        return locate(spark, request.getfixturevalue("viewfs"))
+        return locate(spark, request.getfixturevalue("writable_viewfs"))
     if request.param == "arrow":
         return remote_location(spark, f"file:{tmp_path}")
     return locate(spark, tmp_path)
@@ -67,7 +73,8 @@ def test_a_file_uri_is_the_same_place_as_its_path(spark, tmp_path):
         assert [str(entry.location) for entry in find_files(spark, uri)] == [f"{tmp_path}/a.csv"]
 
 
-def test_a_design_is_read_written_and_replaced_through_hadoop(bipclust, viewfs):
+def test_a_design_is_read_written_and_replaced_through_hadoop(bipclust, writable_viewfs):
+    viewfs = writable_viewfs
     write_csv("store/log.csv", G)
     flags = "--edges", f"{viewfs}/log.csv", "--clusters", 2, "--out", f"{viewfs}/my [design]"
     assert bipclust("design", *flags, "--scratch", f"{viewfs}/scratch").status == 0
@@ -83,6 +90,27 @@ def test_a_design_is_read_written_and_replaced_through_hadoop(bipclust, viewfs):
     assert not snapshot("store/scratch") and not list(Path("store").rglob("*_bipclust_run*"))
 
 
+def test_a_log_and_a_design_are_read_with_the_file_systems_of_spark(bipclust, viewfs):
+    write_csv("store/log.csv", G)
+    assert (
+        bipclust(
+            "design", "--edges", f"{viewfs}/l*.csv", "--clusters", 2, "--out", "store/d"
+        ).status
+        == 0
+    )
+    assert open_design(f"{viewfs}/d").summary == stored("store/d")[0]
+    done = bipclust("assign", "--assignment", f"{viewfs}/d/assignment", "--seed", 1, "--out", "new")
+    assert done.status == 0, done.err
+    assert stored("new")[0]["leak"] == 0
+
+
+def test_a_connect_client_says_where_it_can_write(bipclust, spark, viewfs):
+    if not is_connect(spark):
+        pytest.skip("a classic session writes wherever Spark does")
+    done = bipclust("fold", "--edges", write_csv("log.csv", G), "--out", f"{viewfs}/out")
+    assert done.status == 2 and "a path that both sides see" in done.err
+
+
 @pytest.mark.parametrize("flag", ["--edges", "--out", "--scratch"])
 def test_credentials_stay_out_of_an_error(bipclust, flag):
     flags = {"--edges": write_csv("log.csv", G), "--out": "out", "--clusters": 2}
@@ -92,8 +120,8 @@ def test_credentials_stay_out_of_an_error(bipclust, flag):
     assert "hush" not in out + error and "AKIAKEY" not in out + error
 
 
-def test_credentials_stay_out_of_a_result(bipclust, spark, viewfs):
-    uri = viewfs.replace("://", "://someone:hush@")
+def test_credentials_stay_out_of_a_result(bipclust, spark, writable_viewfs):
+    uri = writable_viewfs.replace("://", "://someone:hush@")
     table = uri.removeprefix("viewfs://").removesuffix("/data")
     write_csv("store/log.csv", G)
     key = f"fs.viewfs.mounttable.{table}.link./data"
