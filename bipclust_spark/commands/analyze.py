@@ -146,10 +146,11 @@ def _read(work: Workspace, settings: AnalyzeSettings) -> _Data:
         control = control_of(assignment.arms, settings.control)
     with step("Joining the outcomes"):
         request = settings.request(settings.outcomes, settings.missing)
+        units, count = assignment.frame, int(assignment.sizes.sum())
         if settings.edges is None:
-            observed = observe(assignment.frame.drop("arm"), request, work.scratch, ids=False)
+            observed = observe(units.drop("arm"), count, request, work.scratch, ids=False)
             return _Data(assignment, control, observed)
-        observed = observe(assignment.frame, request, work.scratch)
+        observed = observe(units, count, request, work.scratch)
     edges = read_log(work, settings, settings.edges)
     with step("Measuring the exposure"):
         shares = normalize(edges, settings.model, work.scratch)

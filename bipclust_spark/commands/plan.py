@@ -114,7 +114,8 @@ def plan(settings: PlanSettings) -> Plan:
             warnings += caveats.blank_rows(later.left_out, "holdout")
         with step("Joining the outcomes"):
             request = settings.request(settings.outcomes, settings.missing)
-            observed = observe(edges.units.withColumn("cluster", F.lit(0)), request, work.scratch)
+            units = edges.units.withColumn("cluster", F.lit(0))
+            observed = observe(units, units.count(), request, work.scratch)
             level = _level(_sums(observed, observed.frame, 1))
 
         # The largest first: if there are too few units for it, no search has been wasted.

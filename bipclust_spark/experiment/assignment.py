@@ -20,6 +20,7 @@ from bipclust_spark.io.results import Summary
 from bipclust_spark.io.tables import Dialect, Field, Source
 from bipclust_spark.limits import MAX_CLUSTERS
 
+_ROWS_A_TASK = 100_000
 # How other tools write (control, treatment).
 _SPELLINGS = (("0", "1"), ("-1", "1"), ("-1", "+1"), ("false", "true"))
 
@@ -55,7 +56,7 @@ def read_assignment(
     if not arms:
         frame = frame.withColumn("arm", F.lit(CONTROL))
     groups = _groups(frame)
-    _refuse_repeated_units(frame)
+    _refuse_repeated_units(frame, groups)
 
     spelled = _standard_names({group.arm for group in groups})
     if spelled:
@@ -72,6 +73,14 @@ def read_assignment(
         f"{int(digest):016x}",
         design,
     )
+
+
+def split_by_unit(frame: DataFrame, rows: int) -> DataFrame:
+    """Shuffle about this many `rows` into parts small enough for a quick hash table of units.
+
+    A unit has few rows, far apart, so to aggregate before the shuffle would only fill memory.
+    """
+    return frame.repartition(rows // _ROWS_A_TASK + 1, "unit")
 
 
 def control_of(arms: NDArray[Any], asked: str | None) -> str:
@@ -115,7 +124,7 @@ def _groups(frame: DataFrame) -> list[Row]:
     groups.sort(key=lambda group: (len(group.cluster), group.cluster, group.arm))
     for first, second in pairwise(groups):
         if first.cluster == second.cluster:
-            _refuse_repeated_units(frame)  # A unit listed under two arms is the likelier cause.
+            _refuse_repeated_units(frame, groups)  # It may be one unit, listed under both.
             raise InputError(
                 f"The cluster {first.cluster!r} has units in two arms, {first.arm!r} and "
                 f"{second.arm!r}. All units of a cluster must have the same arm."
@@ -123,19 +132,19 @@ def _groups(frame: DataFrame) -> list[Row]:
     return groups
 
 
-def _refuse_repeated_units(frame: DataFrame) -> None:
+def _refuse_repeated_units(frame: DataFrame, groups: list[Row]) -> None:
+    rows = sum(group.size for group in groups)
     # Hashes shuffle faster than ids, which are compared only if two hashes agree.
-    if not _repeated(frame.select(F.xxhash64("unit").alias("unit"))).count():
+    if not _repeated(frame.select(F.xxhash64("unit").alias("unit")), rows).count():
         return
-    example, count = _repeated(frame).agg(F.min("unit"), F.count("*")).collect()[0]
+    example, count = _repeated(frame, rows).agg(F.min("unit"), F.count("*")).collect()[0]
     if count:
         others = f", as are {count - 1:,} others" if count > 1 else ""
         raise InputError(f"The unit {example!r} is in the assignment more than once{others}.")
 
 
-def _repeated(frame: DataFrame) -> DataFrame:
-    # Nearly all units are distinct, so counting them before the shuffle would only fill memory.
-    return frame.repartition("unit").groupBy("unit").count().where(F.col("count") > 1)
+def _repeated(frame: DataFrame, rows: int) -> DataFrame:
+    return split_by_unit(frame, rows).groupBy("unit").count().where(F.col("count") > 1)
 
 
 def _standard_names(arms: set[str]) -> dict[str, str]:

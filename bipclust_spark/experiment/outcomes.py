@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal, NamedTuple
 
 import pandas as pd
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from bipclust_spark.errors import InputError
+from bipclust_spark.experiment.assignment import split_by_unit
 from bipclust_spark.experiment.sums import DENOMINATOR, OUTCOME
 from bipclust_spark.graph.sums import exact_sum
 from bipclust_spark.io.by_unit import read_by_unit
@@ -73,17 +75,20 @@ class Observed:
     warnings: list[str]
 
 
-def observe(units: DataFrame, request: Request, scratch: Scratch, *, ids: bool = True) -> Observed:
-    """Join `units` (`unit`, `cluster`, ...) with their outcomes. The rows of a unit add up.
+def observe(
+    units: DataFrame, count: int, request: Request, scratch: Scratch, *, ids: bool = True
+) -> Observed:
+    """Join `count` units (`unit`, `cluster`, ...) with their outcomes. A unit's rows add up.
 
     The `ids` are most of the bytes, and can be dropped if nothing more is to be joined.
     """
     outcomes, covariates = request.outcome_aliases, request.covariate_aliases
     inline = covariates if request.pre_period is None else {}
-    rows, row_count, blank_units = _read(request.outcomes, outcomes | inline, request, scratch)
-    joined = units.join(rows, "unit", "left")
+    read = partial(_read, request=request, spark=scratch.spark, units=count)
+    rows, row_count, blank_units = read(request.outcomes, outcomes | inline)
+    joined = split_by_unit(units, max(count, row_count)).join(rows, "unit", "left")
     if request.pre_period is not None:
-        earlier = _read(request.pre_period, covariates, request, scratch).totals
+        earlier = read(request.pre_period, covariates).totals
         joined = joined.join(earlier.drop("rows"), "unit", "left")
     frame = scratch.cut(joined if ids else joined.drop("unit"), "observed")
 
@@ -97,7 +102,7 @@ def observe(units: DataFrame, request: Request, scratch: Scratch, *, ids: bool =
     present = pd.DataFrame({m.name: census[f"has{n}"] for n, m in enumerate(request.metrics)})
     left_out = {"blank_unit": blank_units, "not_assigned": row_count - blank_units - matched}
     warnings = _left_out_warnings(left_out, census, outcomes)
-    warnings += _missing_warnings(joined, request, present, int(census["size"].sum()))
+    warnings += _missing_warnings(joined, request, present, count)
     values, adjusters, cautions = _covariates(census, request)
     metrics = {metric.name: _values(metric, request) for metric in request.metrics}
     return Observed(frame, metrics, values, adjusters, present, left_out, warnings + cautions)
@@ -109,10 +114,12 @@ class _Table(NamedTuple):
     blank_units: int
 
 
-def _read(source: Source, aliases: dict[str, str], request: Request, scratch: Scratch) -> _Table:
+def _read(
+    source: Source, aliases: dict[str, str], request: Request, spark: SparkSession, units: int
+) -> _Table:
     """Check a table's numbers, and total them by unit."""
     fields = [Field(name, alias, "number") for name, alias in aliases.items()]
-    rows = read_by_unit(scratch.spark, source, request.unit, fields, request.dialect)
+    rows = read_by_unit(spark, source, request.unit, fields, request.dialect)
     row_count, named, bad, magnitudes = rows.agg(
         F.count("*"),
         F.count("unit"),
@@ -135,10 +142,10 @@ def _read(source: Source, aliases: dict[str, str], request: Request, scratch: Sc
             totals.append((F.min(value) < F.max(value)).alias(f"{field.alias}_varies"))
         else:
             totals.append((F.count(value) < F.count("*")).alias(f"{field.alias}_gaps"))
-    # A unit has few rows, far apart: adding up before the shuffle would only make them wider.
     named_rows = rows.where(F.col("unit").isNotNull()).select("unit", *aliases.values())
-    by_unit = named_rows.repartition("unit").groupBy("unit").agg(*totals)
-    return _Table(by_unit, row_count, row_count - named)
+    by_unit = split_by_unit(named_rows, max(units, row_count)).groupBy("unit").agg(*totals)
+    # Parts this small can be joined without a sort.
+    return _Table(by_unit.hint("shuffle_hash"), row_count, row_count - named)
 
 
 def _census(frame: DataFrame, request: Request) -> pd.DataFrame:
