@@ -17,3 +17,12 @@ def redact(text: str) -> str:
     """Replace the user, password and parameter values of every URI in `text` with `***`."""
     text = _TOKEN_AS_USER.sub(r"\1***@", _PASSWORD.sub("***@", text))
     return _URI.sub(lambda uri: _PARAMETER.sub(r"\1***", uri.group()), text)
+
+
+def redact_error(text: str, uri: str) -> str:
+    """The first line of an error about `uri`, which may quote its login in pieces."""
+    line = redact(text.partition("\n")[0])
+    if login := re.search(r"://([^/:@]*:.+)@", uri):
+        for part in sorted(filter(None, re.split("[:/]", login[1])), key=len, reverse=True):
+            line = re.sub(rf"(?<![A-Za-z0-9]){re.escape(part)}(?![A-Za-z0-9])", "***", line)
+    return line

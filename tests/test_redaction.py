@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bipclust_spark.redaction import redact
+from bipclust_spark.redaction import redact, redact_error
 
 
 @pytest.mark.parametrize(
@@ -35,3 +35,8 @@ def test_what_is_no_credential_stays(text):
 @given(st.text("abcXYZ019/+=%@:_-", max_size=20))
 def test_no_part_of_a_password_is_left(middle):
     assert redact(f"s3a://key:A{middle.replace('://', '')}Z@bucket/log") == "s3a://***@bucket/log"
+
+
+def test_a_login_that_an_error_quotes_in_pieces_is_struck_out():
+    error = "Unknown host KEY:se (at cret)\n\tat a.Class"
+    assert redact_error(error, "s3a://KEY:se/cret@bucket/log") == "Unknown host ***:*** (at ***)"

@@ -45,5 +45,8 @@ def find_design(spark: SparkSession, source: Source) -> tuple[Source, Summary | 
         return source, None
     place = locate(spark, source)
     folder = place.parent if place.name == ASSIGNMENT else place
-    summary = read_summary(folder, DESIGN)
+    try:
+        summary = read_summary(folder, DESIGN)
+    except OSError:  # The right to read a table need not extend to the folder around it.
+        summary = None
     return (source, None) if summary is None else ((folder / ASSIGNMENT).uri, summary)

@@ -57,6 +57,7 @@ class Scratch:
         if where is not None:
             folder = locate(self.spark, where)
             if not folder.uri.startswith("file:"):
+                folder.stat()  # Fails now, and not at the end, if we could not remove the stages.
                 return folder / self._name
             return self._temporary(folder.uri.removeprefix("file:"))
         if runs_here(self.spark):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -13,7 +12,7 @@ from pyspark.sql import SparkSession
 
 from bipclust_spark.errors import InputError
 from bipclust_spark.io.locations.base import Entry, Location
-from bipclust_spark.redaction import redact
+from bipclust_spark.redaction import redact, redact_error
 
 
 def _configuration(spark: SparkSession) -> Any:
@@ -117,10 +116,5 @@ class HadoopLocation(Location):
 
 
 def _cause(error: Exception, path: str) -> str:
-    """The first line of a Java error, which may quote the password apart from its URI."""
     text = error.java_exception.toString() if isinstance(error, Py4JJavaError) else str(error)
-    line = redact(text.partition("\n")[0])
-    if login := re.search(r"://[^/:@]*:(.+)@", path):
-        for part in filter(None, login[1].split("/")):
-            line = line.replace(part, "***")
-    return line
+    return redact_error(text, path)

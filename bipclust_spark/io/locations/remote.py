@@ -11,13 +11,13 @@ from functools import cached_property
 from urllib.parse import unquote
 
 from pyarrow import ArrowException, fs
-from pyspark.errors import AnalysisException
-from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.errors import PySparkException
+from pyspark.sql import Column, Row, SparkSession
 from pyspark.sql import functions as F
 
 from bipclust_spark.errors import InputError
 from bipclust_spark.io.locations.base import Entry, Location
-from bipclust_spark.redaction import redact
+from bipclust_spark.redaction import redact, redact_error
 
 _ARROW_SCHEMES = {"s3a": "s3", "s3n": "s3"}
 
@@ -58,26 +58,28 @@ class RemoteLocation(Location):
 
     def find(self) -> list[Entry]:
         for pattern in dict.fromkeys([self.pattern, self.uri]):
-            try:
-                files = self._on_server([pattern], recursive=True)
-                rows = files.select("path", "length", "modificationTime").collect()
-            except AnalysisException:  # Nothing is there.
-                continue
-            return [
-                Entry(self.at(unquote(path)), False, length, modified.timestamp())
-                for path, length, modified in rows
-            ]
+            if rows := self._on_server([pattern], "path", "length", "modificationTime"):
+                return [
+                    Entry(self.at(unquote(path)), False, length, modified.timestamp())
+                    for path, length, modified in rows
+                ]
         return []
 
     def read_many(self, locations: Sequence[Location], size: int) -> list[bytes]:
-        files = self._on_server([location.pattern for location in locations])
-        rows = files.select("path", _head(size)).collect()
+        rows = self._on_server([location.pattern for location in locations], "path", _head(size))
         found = {unquote(path): bytes(head) for path, head in rows}
         return [found.get(location.uri, b"") for location in locations]
 
-    def _on_server(self, patterns: list[str], recursive: bool = False) -> DataFrame:
-        reader = self._client.spark.read.format("binaryFile")
-        return reader.option("recursiveFileLookup", recursive).load(patterns)
+    def _on_server(self, patterns: list[str], *columns: Column | str) -> list[Row]:
+        """A row for each file at or below `patterns`."""
+        reader = self._client.spark.read.format("binaryFile").option("recursiveFileLookup", True)
+        try:
+            return reader.load(patterns).select(*columns).collect()
+        except PySparkException as error:
+            if "PATH_NOT_FOUND" in str(error):
+                return []
+            cause = redact_error(str(error), self.uri)
+            raise InputError(f"Spark can't open {self}: {cause}") from None
 
     @property
     def _files(self) -> fs.FileSystem:
@@ -99,10 +101,7 @@ class RemoteLocation(Location):
         return [_entry(info, self / info.base_name) for info in listed]
 
     def read(self, size: int | None = None) -> bytes:
-        try:
-            rows = self._on_server([self.pattern]).select(_head(size)).collect()
-        except AnalysisException:
-            rows = []
+        rows = self._on_server([self.pattern], _head(size))
         if not rows:  # Spark passes over empty files, and over names that start with "_".
             return self._read_here(size)
         return bytes(rows[0][0])
