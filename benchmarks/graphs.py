@@ -17,6 +17,7 @@ import scipy.sparse as sp
 from bipclust_spark.study.marketplace import Marketplace
 
 BATCH = 500_000
+HUB = 10**9  # the id of either hub, above all others
 
 
 def degrees(units, rng):
@@ -73,20 +74,20 @@ def write(family, units, path, seed=0, hubs=False):
     rng = np.random.default_rng(seed)
     ids, items = rng.permutation(units), np.zeros(0, int)
     schema = pa.schema({"unit": pa.int64(), "item": pa.int64(), "weight": pa.float64()})
-    with pq.ParquetWriter(path, schema) as file:
+    with pq.ParquetWriter(path, schema, use_dictionary=False) as file:
 
         def add(unit, item):
-            pairs = pd.DataFrame({"unit": unit, "item": item}, dtype="int64").drop_duplicates()
-            pairs = pairs.sample(frac=1, random_state=seed)
-            pairs["weight"] = np.round(np.exp(rng.normal(3, 0.8, len(pairs))), 2)
-            file.write_table(pa.Table.from_pandas(pairs, schema, preserve_index=False), 500_000)
+            pairs = pd.unique(np.int64(unit) * (HUB + 1) + item)
+            pairs = pairs[rng.permutation(len(pairs))]
+            weight = np.round(np.exp(rng.normal(3, 0.8, len(pairs))), 2)
+            file.write_table(pa.table([*divmod(pairs, HUB + 1), weight], schema=schema), BATCH)
 
         for unit, item in FAMILIES[family](units, rng):
             add(ids[unit], item)
-            items = np.union1d(items, item)
+            items = np.union1d(items, item) if hubs else items
         if hubs:
-            add(ids, -1)
-            add(-1, items)
+            add(ids, HUB)
+            add(HUB, items)
 
 
 def read(path):
