@@ -59,6 +59,7 @@ def test_analyze_tells_an_altered_assignment_and_other_edges_from_the_design(sto
     flipped = rows(new).replace({"arm": {"control": "treatment", "treatment": "control"}})
     for file in (tmp_path / "new" / "assignment").iterdir():
         file.unlink()
+    flipped.attrs.clear()  # Spark Connect leaves its metrics there.
     flipped.to_parquet(tmp_path / "new" / "assignment" / "edited.parquet")
     warnings = analyze(tmp_path / "new", OUTCOMES, metric="y", edges=LOG[1:]).summary["warnings"]
     assert "not the one that its design recorded" in warnings[0]
