@@ -119,7 +119,8 @@ def _tabulate(frame: DataFrame, flags: dict[str, Column]) -> pd.DataFrame:
         *(exact_sum(F.col(name), largest[name] or 1.0).alias(name) for name in names),
         *(F.count_if(flag).alias(f"flag_{n}") for n, flag in enumerate(flags.values())),
     )
-    named = table.toPandas().rename(columns={f"flag_{n}": name for n, name in enumerate(flags)})
+    named: pd.DataFrame = table.toPandas()
+    named = named.rename(columns={f"flag_{n}": name for n, name in enumerate(flags)})
     return named.sort_values(["arm", "bin"])
 
 

@@ -18,7 +18,8 @@ WEIGHT = "ips weight"
 
 def is_pure(foreign: Values, delta: float) -> Values:
     """|e - Z| < delta, where `foreign` = |e - Z| / 2 is the exposure that other arms set."""
-    return 2 * foreign < delta
+    pure: Any = 2 * foreign < delta
+    return pure
 
 
 def pure_hits(

@@ -160,7 +160,8 @@ def _census(frame: DataFrame, request: Request) -> pd.DataFrame:
         counts[f"{alias}_varies"] = F.count_if(f"{alias}_varies")
         counts[f"{alias}_least"] = F.min(f"{alias}_least")
     columns = [column.alias(name) for name, column in counts.items()]
-    return frame.groupBy("cluster").agg(*columns).toPandas().set_index("cluster")
+    table: pd.DataFrame = frame.groupBy("cluster").agg(*columns).toPandas()
+    return table.set_index("cluster")
 
 
 def _has(metric: Metric, request: Request) -> Column:

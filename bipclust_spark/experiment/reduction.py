@@ -73,7 +73,7 @@ def _sum_products(
     products = ", ".join(f"v{j} * v{k}" for j, k in pairs)
     rows = frame.selectExpr("cluster", f"posexplode(array({products})) AS (pair, product)")
     total = F.coalesce(exact_sum(F.col("product"), 1.0), F.lit(0.0)).alias("total")
-    table = rows.groupBy("cluster", "pair").agg(total).toPandas()
+    table: pd.DataFrame = rows.groupBy("cluster", "pair").agg(total).toPandas()
     totals = np.zeros((len(clusters), len(pairs)))
     totals[pd.Index(clusters).get_indexer(table["cluster"]), table["pair"]] = table["total"]
     return totals
