@@ -1,7 +1,8 @@
 """The examples of the manual run, and the reference names every flag.
 
 A page's `python` and `console` blocks run in order, in a folder that holds a few small tables.
-Each line shown below a `$ bipclust` command must occur in what that command prints.
+Each line shown below a `$ bipclust` command must occur in what that command prints. The JVM has
+another working directory, so an example can't hand a relative path to `spark.read`.
 """
 
 import re
