@@ -91,6 +91,7 @@ def _local_conf() -> dict[str, str]:
         "spark.driver.maxResultSize": "0",
         "spark.driver.extraJavaOptions": "-XX:+UseParallelGC -XX:-UsePerfData",
         "spark.sql.adaptive.enabled": "true",
+        "spark.cleaner.periodicGC.interval": "3min",  # Only a collection frees shuffle files.
         "spark.sql.shuffle.partitions": str(max(64, 4 * (os.cpu_count() or 1))),
         # Joining edges to a table of units or items by hash spares a sort of the edges.
         "spark.sql.adaptive.maxShuffledHashJoinLocalMapThreshold": "64m",
