@@ -163,3 +163,20 @@ def test_the_top_level_follows_the_budget_and_not_the_graph(units):
     budget = Budget(task_edges=50_000, units=units, edges=9 * units, clusters=10_000)
     assert budget.top_nodes < budget.block_edges <= 50_000
     assert budget.largest_node * budget.top_nodes >= 4 * units
+
+
+def test_a_block_may_hold_no_edge_or_no_unit_that_moves(spark, scratch):
+    weights = sp.vstack([np.ones((1, 90)), sp.eye(90), sp.csr_array((149, 90))], "csr")
+    weights, labels = sp.csr_array(weights), np.arange(240) % 2
+    found = swaps.swap(
+        shares_of(spark, weights, scratch),
+        segments_of(spark, weights, labels),
+        scratch,
+        bounds=bounds_of(240, 2, 1.1),
+        layout=Layout(load=weights.nnz + 240, block_edges=80),
+        plan=Plan(rounds=1, steps=2, groups=True),
+        seed=0,
+    )
+    moved = by_row(found, "cluster")
+    assert bounds_of(240, 2, 1.1).admit(np.bincount(moved))
+    assert h_of(fold_of(weights), moved) < h_of(fold_of(weights), labels)
