@@ -36,8 +36,8 @@ class Effort(NamedTuple):
 
 
 EFFORTS = {
-    "fast": Effort(population=2, sweeps=24, window=16, generations=(1, 4), edges=650_000),
-    "default": Effort(population=2, sweeps=48, window=32, generations=(2, 6), edges=1_200_000),
+    "fast": Effort(population=2, sweeps=24, window=16, generations=(1, 4), edges=450_000),
+    "default": Effort(population=2, sweeps=48, window=32, generations=(2, 6), edges=1_000_000),
     "best": Effort(population=4, sweeps=100, window=32, generations=(3, 8), edges=2_000_000),
 }
 
