@@ -4,7 +4,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from bipclust_spark.kernels.blocks import Pins, block_of, exchange, sums_of
+from bipclust_spark.kernels.blocks import Pins, block_of, exchange, kept_in, sums_of
 from bipclust_spark.kernels.shares import rows_of
 from bipclust_spark.kernels.steps import Survey, step
 
@@ -33,12 +33,19 @@ class LocalBlocks:
             pins = Pins(units[rows_of(a)], keys[a.indices], a.data, b.data)
             self.blocks.append(block_of(pins, units, np.ones(len(units)), len(units), len(members)))
 
-    def outside(self, labels):
-        shards, answers = defaultdict(dict), defaultdict(list)
+    def shards(self, labels):
+        shards = defaultdict(dict)
         for number, block in enumerate(self.blocks):
             for shard, sums in sums_of(block, labels[block.positions], self.clusters).items():
                 shards[shard][number] = sums
-        for received in shards.values():
+        return shards.values()
+
+    def kept(self, labels):
+        return sum(kept_in(list(received.values())) for received in self.shards(labels))
+
+    def outside(self, labels):
+        answers = defaultdict(list)
+        for received in self.shards(labels):
             for number, answer in zip(received, exchange(list(received.values())), strict=True):
                 answers[number].append(answer)
         return answers

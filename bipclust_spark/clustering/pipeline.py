@@ -14,7 +14,7 @@ from bipclust_spark.errors import InputError
 from bipclust_spark.graph.edges import Edges
 from bipclust_spark.graph.leak import Measures, measure_matrix, measure_shares
 from bipclust_spark.graph.matrix import collect
-from bipclust_spark.graph.shares import normalize
+from bipclust_spark.graph.shares import normalize, unit_totals
 from bipclust_spark.io.scratch import Scratch
 from bipclust_spark.kernels.balance import bounds_of
 from bipclust_spark.kernels.rivals import RIVALS
@@ -28,7 +28,7 @@ __all__ = ["METHODS", "Search", "cluster"]
 def cluster(
     edges: Edges, extra_units: DataFrame | None, wish: Search, scratch: Scratch
 ) -> Measures:
-    """Cluster the units of `edges`, and those of `extra_units` (a column `unit`) with them."""
+    """Cluster the units of `edges`, and those of `extra_units` (distinct, as `unit`) with them."""
     task_edges = task_edges_of(scratch.spark, wish.task_edges)
     rows = edges.pair_count + (0 if extra_units is None else extra_units.count())
     if rows > task_edges and wish.method in RIVALS:
@@ -67,13 +67,14 @@ def _on_spark(
     edges: Edges, extra_units: DataFrame | None, wish: Search, task_edges: int, scratch: Scratch
 ) -> tuple[Measures, dict[str, Any]]:
     with step("Normalizing the weights"):
-        normalized = normalize(edges, wish.model, scratch)
-        units = normalized.units.select("unit", "degree")
+        totals = unit_totals(edges, scratch)
+        units = totals.select("unit", "degree")
         if extra_units is not None:
-            newcomers = extra_units.select("unit").distinct().join(units, "unit", "left_anti")
-            units = units.union(newcomers.withColumn("degree", F.lit(0)))
+            newcomers = scratch.cut(extra_units.join(units, "unit", "left_anti"), "newcomers")
+            units = units.union(newcomers.select("unit", F.lit(0).alias("degree")))
         budget = Budget(task_edges, units.count(), edges.edge_count, wish.clusters)
-    bounds = bounds_of(budget.units, wish.clusters, wish.max_ratio)
+        bounds = bounds_of(budget.units, wish.clusters, wish.max_ratio)
+        normalized = normalize(edges, wish.model, scratch, totals)
     clusters = cluster_on_spark(normalized, units, wish, budget, bounds, scratch)
     with step("Measuring the leak"):
         measures = measure_shares(normalized, clusters, scratch)

@@ -7,6 +7,7 @@ to the shards of their items, and the answers go back to the blocks, which move 
 from __future__ import annotations
 
 import itertools
+import math
 
 import pandas as pd
 from pyspark.sql import DataFrame
@@ -82,6 +83,12 @@ class SparkBlocks:
             labels = sent = self._scratch.cut(sent, "step")
         reports = _of_kind(sent, tasks.REPORT).select("sender", "body").collect()
         return labels, {sender: tasks.opened(body) for sender, body in reports}
+
+    def kept(self, labels: DataFrame) -> float:
+        shards = _of_kind(labels, tasks.SUMS).groupBy("to")
+        return math.fsum(
+            row[0] for row in shards.applyInPandas(tasks.audit, "kept double").collect()
+        )
 
     def release(self, labels: DataFrame) -> None:
         if labels is not self.packed:

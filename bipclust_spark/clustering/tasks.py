@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bipclust_spark.kernels.blocks import Block, Pins, block_of, exchange, sums_of
+from bipclust_spark.kernels.blocks import Block, Pins, block_of, exchange, kept_in, sums_of
 from bipclust_spark.kernels.steps import Order, Survey, step
 
 MESSAGE = "kind string, to long, sender long, body binary"
@@ -40,6 +40,11 @@ def answer(rows: pd.DataFrame) -> pd.DataFrame:
     shard, received = int(rows["to"].iloc[0]), _opened(rows, SUMS)
     answers = zip(received, exchange(list(received.values())), strict=True)
     return _rows((OUTSIDE, block, shard, outside) for block, outside in answers)
+
+
+def audit(rows: pd.DataFrame) -> pd.DataFrame:
+    """What this shard's items keep inside clusters."""
+    return pd.DataFrame({"kept": [kept_in(list(_opened(rows, SUMS).values()))]})
 
 
 def follow(rows: pd.DataFrame, order: Order, clusters: int) -> pd.DataFrame:

@@ -37,9 +37,19 @@ class Shares:
         return [(F.col(name) / top).cast("float").alias(name) for name, top in largest.items()]
 
 
-def normalize(edges: Edges, model: Model, scratch: Scratch) -> Shares:
-    """Divide each weight by its item's and its unit's total, as the model asks."""
-    units = scratch.cut(_totals(edges.pairs, "unit", edges), "units")
+def unit_totals(edges: Edges, scratch: Scratch) -> DataFrame:
+    """Each `unit` of the log, with its `degree` and its `total` weight."""
+    return scratch.cut(_totals(edges.pairs, "unit", edges), "units")
+
+
+def normalize(
+    edges: Edges, model: Model, scratch: Scratch, units: DataFrame | None = None
+) -> Shares:
+    """Divide each weight by its item's and its unit's total, as the model asks.
+
+    `units` is the result of `unit_totals`, for a caller that has it already.
+    """
+    units = unit_totals(edges, scratch) if units is None else units
     items = scratch.cut(_totals(edges.frame, "item", edges), "items")
     rows = look_up(edges.frame, _entries(items, "item"), ["item"], "unit")
     rows = look_up(rows, _entries(units, "unit"), ["unit"], "item")

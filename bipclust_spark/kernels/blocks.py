@@ -41,11 +41,10 @@ class Sums(NamedTuple):
 
 
 class Outside(NamedTuple):
-    """The other blocks' sums for the same items. All `kept` add up to that of the whole graph."""
+    """The other blocks' sums for the same items."""
 
     first: int
     cells: sp.csr_array
-    kept: float
 
 
 class Pins(NamedTuple):
@@ -87,20 +86,30 @@ def sums_of(block: Block, labels: np.ndarray, clusters: int) -> dict[int, Sums]:
 
 def exchange(received: Sequence[Sums]) -> list[Outside]:
     """What a shard answers to each of the blocks that wrote to it."""
-    keys, item = np.unique(np.concatenate([sums.keys for sums in received]), return_inverse=True)
-    own = sp.csr_array(sp.vstack([sums.cells for sums in received], "csr"), dtype=np.complex128)
-    senders = np.arange(len(item) + 1)
-    totals = sp.csc_array((np.ones(len(item)), item, senders), (len(keys), len(item))).tocsr() @ own
-    kept = float(np.sum(totals.data.real * totals.data.imag))
-
+    own, item, totals = _add_up(received)
     answered = np.diff(totals.indptr) <= MOST_SPREAD
     totals, own = _only(totals, answered), _only(own, answered[item])
     others = (totals[item, :] - own).astype(np.complex64)
     ends = np.cumsum([len(sums.keys) for sums in received])
     return [
-        Outside(sums.first, others[end - len(sums.keys) : end, :], 0.0 if index else kept)
-        for index, (sums, end) in enumerate(zip(received, ends, strict=True))
+        Outside(sums.first, others[end - len(sums.keys) : end, :])
+        for sums, end in zip(received, ends, strict=True)
     ]
+
+
+def kept_in(received: Sequence[Sums]) -> float:
+    """Σ A B over a shard's items. H is a constant minus the sum of this over the shards."""
+    totals = _add_up(received)[2].data
+    return float(np.sum(totals.real * totals.imag))
+
+
+def _add_up(received: Sequence[Sums]) -> tuple[sp.csr_array, np.ndarray, sp.csr_array]:
+    """All rows that a shard received, the item of each, and the totals by item."""
+    keys, item = np.unique(np.concatenate([sums.keys for sums in received]), return_inverse=True)
+    own = sp.csr_array(sp.vstack([sums.cells for sums in received], "csr"), dtype=np.complex128)
+    senders = np.arange(len(item) + 1)
+    adder = sp.csc_array((np.ones(len(item)), item, senders), (len(keys), len(item)))
+    return own, item, adder.tocsr() @ own
 
 
 def in_context(

@@ -20,7 +20,6 @@ _DAMPING = (0.4, 1.5)
 class Total(NamedTuple):
     """The reports of all blocks, added up."""
 
-    kept: float
     held: float
     pulled: float
     sizes: np.ndarray
@@ -30,9 +29,9 @@ class Total(NamedTuple):
 def total_of(reports: dict[int, Report]) -> Total:
     """Added in the order of the blocks, so that the bits are always the same."""
     ordered = [reports[number] for number in sorted(reports)]
-    kept, held, pulled = np.sum([report[:3] for report in ordered], axis=0)
+    held, pulled = np.sum([report[:2] for report in ordered], axis=0)
     sizes, give = _added(each.units for each in ordered), _added(each.give for each in ordered)
-    return Total(kept, held, pulled, sizes, give)
+    return Total(held, pulled, sizes, give)
 
 
 def _added(rows: Iterable[sp.csr_array]) -> np.ndarray:

@@ -30,6 +30,9 @@ class Blocks(Protocol[Labels]):
     def step(self, labels: Labels, order: Order) -> tuple[Labels, dict[int, Report]]:
         """The labels after every block has followed `order`, and each block's report."""
 
+    def kept(self, labels: Labels) -> float:
+        """The part of the fold that is inside clusters."""
+
     def regroup(self, labels: Labels) -> Labels:
         """Deal the units into new blocks, cluster by cluster. All earlier labels are released."""
 
@@ -55,8 +58,8 @@ def improve(
 ) -> Labels:
     """Run rounds from balanced `labels` until one no longer pays."""
     auctioneer, reports = Auctioneer(bounds), blocks.step(labels, Survey())[1]
+    kept = blocks.kept(labels)
     for number in range(plan.rounds):
-        before = total_of(reports)
         if number and plan.steps:
             labels = blocks.regroup(labels)
         tried = labels
@@ -70,14 +73,13 @@ def improve(
             if last is not labels:
                 blocks.release(last)
 
-        reports = blocks.step(tried, Survey())[1]
-        after = total_of(reports)
-        if not (after.kept > before.kept and bounds.admit(after.sizes)):
+        before, kept, total = kept, blocks.kept(tried), total_of(reports)
+        if not (kept > before and bounds.admit(total.sizes)):
             blocks.release(tried)
             break
         blocks.release(labels)
         labels = tried
-        if 2 * (after.kept - before.kept) < plan.worth * after.held:  # A tie has two ends.
+        if 2 * (kept - before) < plan.worth * total.held:  # A tie has two ends.
             break
     return labels
 

@@ -48,12 +48,11 @@ Order = Survey | Anneal | Settle
 
 
 class Report(NamedTuple):
-    """`kept`, `held` and `pulled` are from before the step. The rows by cluster are from after it.
+    """`held` and `pulled` are from before the step. The rows by cluster are from after it.
 
     `give` is the number of units that a cluster would lose here if its price rose by 1.
     """
 
-    kept: float
     held: float
     pulled: float
     units: sp.csr_array
@@ -87,8 +86,7 @@ def step(
 
     movable = np.bincount(state.labels[: block.movable], minlength=clusters)
     rows = (sp.csr_array(row[np.newaxis]) for row in (state.sizes, movable, give))
-    kept = sum(part.kept for part in sorted(outside, key=lambda part: part.first))
-    return state.labels[: len(labels)].astype(np.int32), Report(kept, held, pulled, *rows)
+    return state.labels[: len(labels)].astype(np.int32), Report(held, pulled, *rows)
 
 
 def _anneal(level: Level, state: State, order: Anneal, centre: np.ndarray) -> np.ndarray:

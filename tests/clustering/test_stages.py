@@ -20,7 +20,6 @@ from bipclust_spark.io.scratch import Scratch
 from bipclust_spark.kernels.balance import bounds_of
 from bipclust_spark.kernels.rounds import Plan
 from bipclust_spark.kernels.shares import NORMALIZED
-from bipclust_spark.kernels.steps import Survey
 
 SEGMENTS = "unit string, position long, offset long, degree long, cluster int"
 
@@ -100,11 +99,8 @@ def test_no_block_gets_a_hub_whole_and_h_stays_exact(spark, scratch):
     blocks = [tasks.opened(row.body) for row in packed.where("kind = 'block'").collect()]
     assert max(block.level.edges for block in blocks) <= 100
     assert sum(block.level.size.sum() for block in blocks) == 120
-    _, reports = on_spark.step(packed, Survey())
     fold = fold_of(weights)
-    assert sum(each.kept for each in reports.values()) == pytest.approx(
-        fold.sum() - h_of(fold, labels)
-    )
+    assert on_spark.kept(packed) == pytest.approx(fold.sum() - h_of(fold, labels))
 
 
 @pytest.mark.slow

@@ -8,7 +8,6 @@ from bipclust_spark.kernels.blocks import in_context
 from bipclust_spark.kernels.gains import gain
 from bipclust_spark.kernels.rounds import Plan, improve
 from bipclust_spark.kernels.shares import shares
-from bipclust_spark.kernels.steps import Survey
 
 
 def blocks_of(weights, count, clusters):
@@ -37,11 +36,8 @@ def test_gains_in_a_block_are_those_of_the_whole_graph(clusters):
 
 def test_the_shards_know_h_even_of_an_item_too_spread_to_answer_for():
     weights, labels = random_weights(400, 30, 0), np.arange(400) % 200
-    reports = blocks_of(weights, 7, 200).step(labels, Survey())[1]
     fold = fold_of(weights)
-    assert sum(each.kept for each in reports.values()) == pytest.approx(
-        fold.sum() - h_of(fold, labels)
-    )
+    assert blocks_of(weights, 7, 200).kept(labels) == pytest.approx(fold.sum() - h_of(fold, labels))
 
 
 @pytest.mark.parametrize("plan", [Plan(1, 0), Plan(1, 1), Plan(1, 6)])
