@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from bipclust_spark.kernels.cores import Crew
 from bipclust_spark.kernels.jit import derive, draw, kernel
 from bipclust_spark.kernels.level import Level, merge, transpose
-from bipclust_spark.kernels.shares import Values, tie
+from bipclust_spark.kernels.neighbours import Sample, meet
+from bipclust_spark.kernels.shares import Values
 
 _LINE_WINDOW = 16
 _MOST_GROWTH = 8  # in one round, as a multiple of the mean size
@@ -21,7 +24,7 @@ def affinity(ties: Values, sizes: Values, chance: Values) -> Values:
     return ties / sizes * (1 + _JITTER * chance)
 
 
-_tie, _affinity = kernel(tie), kernel(affinity)
+_affinity = kernel(affinity)
 
 
 class Hierarchy(NamedTuple):
@@ -40,18 +43,23 @@ class Hierarchy(NamedTuple):
 
 
 def hierarchy_of(
-    level: Level, largest: int, fewest: int, window: int, seed: int, walls: np.ndarray | None = None
+    level: Level,
+    largest: int,
+    fewest: int,
+    window: int,
+    seed: int,
+    walls: np.ndarray | None = None,
+    cores: int = 1,
 ) -> Hierarchy:
     """Merge nodes up to `largest` units, until `fewest` are left or merging stalls.
 
-    A node meets at most `window` others through one item, which keeps the fold linear in the
-    edges. Nodes with different `walls` stay apart.
+    `window` is that of the `Sample`. Nodes with different `walls` stay apart.
     """
     hierarchy = Hierarchy([level], [])
     walls = np.zeros(level.nodes, np.int64) if walls is None else walls
     while level.nodes > fewest:
-        draws = derive(seed, len(hierarchy.parents))
-        closest, scores = _closest(level, transpose(level), walls, largest, draws, window)
+        sample = Sample(level, transpose(level), window, derive(seed, len(hierarchy.parents)))
+        closest, scores = _closest(sample, walls, largest, cores)
         parent = _join(level.size, closest, np.argsort(-scores, kind="stable"), largest)
         if parent.max() + 1 > _LEAST_SHRINK * level.nodes:
             break
@@ -71,38 +79,32 @@ def line_of(level: Level, seed: int) -> np.ndarray:
     return line
 
 
-@kernel
 def _closest(
-    level: Level, by_item: Level, walls: np.ndarray, largest: int, seed: int, window: int
+    sample: Sample, walls: np.ndarray, largest: int, cores: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each node's neighbour of highest affinity, and that affinity."""
-    nodes = len(level.size)
-    closest, scores = np.arange(nodes), np.zeros(nodes, np.float32)
-    ties, met = np.zeros(nodes, np.float32), np.empty(nodes + 1, np.int32)
-    for node in range(nodes):
-        count = 0
-        for edge in range(level.start[node], level.start[node + 1]):
-            first, stop = by_item.start[level.item[edge]], by_item.start[level.item[edge] + 1]
-            if stop - first > window:
-                width = max(window * window // (stop - first), 2)
-                first += int(draw(seed, edge) * (stop - first - width + 1))
-                stop = first + width
-            dose, exposure = level.dose[edge], level.exposure[edge]
-            for pin in range(np.uint64(first), np.uint64(stop)):
-                other = np.uint64(by_item.item[pin])
-                met[np.uint64(count)] = other
-                count += ties[other] == 0
-                added = _tie(dose, exposure, by_item.dose[pin], by_item.exposure[pin])
-                ties[other] += max(added, np.float32(1e-35))
-        size = level.size[node]
-        for other in met[:count]:
-            tied, sizes = ties[other], max(size, 1) * max(level.size[other], 1)
+    with Crew(cores) as crew:
+        parts = crew.share(partial(_closest_of, sample, walls, largest), range(len(walls)))
+    closest, scores = map(np.concatenate, zip(*parts, strict=True))
+    return closest, scores
+
+
+@kernel
+def _closest_of(
+    sample: Sample, walls: np.ndarray, largest: int, first: int, stop: int
+) -> tuple[np.ndarray, np.ndarray]:
+    size, seed = sample.level.size, sample.seed
+    closest, scores = np.arange(first, stop), np.zeros(stop - first, np.float32)
+    ties, met = np.zeros(len(size), np.float32), np.empty(len(size) + 1, np.int32)
+    for at, node in enumerate(range(first, stop)):
+        for other in met[: meet(sample, node, ties, met)]:
+            tied, sizes = ties[other], max(size[node], 1) * max(size[other], 1)
             ties[other] = 0
-            may_win = _affinity(tied, sizes, 1.0) > scores[node]
+            may_win = _affinity(tied, sizes, 1.0) > scores[at]
             if may_win and other != node and walls[other] == walls[node]:
                 score = _affinity(tied, sizes, draw(seed, (node + 1) * (other + 1) + node + other))
-                if score > scores[node] and size + level.size[other] <= largest:
-                    closest[node], scores[node] = other, score
+                if score > scores[at] and size[node] + size[other] <= largest:
+                    closest[at], scores[at] = other, score
     return closest, scores
 
 

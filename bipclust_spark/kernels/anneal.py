@@ -18,8 +18,7 @@ from bipclust_spark.kernels.jit import draw, inline, tight, uniform
 from bipclust_spark.kernels.lanes import LANES, add_and_max
 from bipclust_spark.kernels.level import Level
 
-# In melting points. A fresh start may forget where it came from; a warm one keeps its shape.
-FRESH, WARM, COLD = 0.8, 0.5, 0.2
+WARM, COLD = 0.5, 0.2  # in melting points; clusters that start warm keep their shape
 _NOISE_OFFSETS = 4096
 # A node held by more than this many temperatures rests a sweep for each one beyond.
 _FIRM, _LONGEST_REST = 2.0, 8.0

@@ -12,6 +12,9 @@ from bipclust_spark.kernels.gains import State, best_move, move
 from bipclust_spark.kernels.jit import inline, kernel
 from bipclust_spark.kernels.level import Level
 
+# The nodes that stay in the running after a turn of `rebalance`, for each unit in excess.
+_SHORTLIST, _LEAST_SHORTLIST = 16, 1024
+
 
 class Bounds(NamedTuple):
     """The least and the most units of each cluster."""
@@ -62,13 +65,19 @@ def nearest_sizes(sizes: np.ndarray, bounds: Bounds) -> np.ndarray:
 
 def rebalance(level: Level, state: State, bounds: Bounds) -> None:
     """Drain the clusters that are too large, then fill those too small, cheapest moves first."""
+    everyone = np.arange(state.movable)
     for limit, sign in ((bounds.high, 1), (bounds.low, -1)):
+        nodes = everyone
         while (excess := int(np.maximum(sign * (state.sizes - limit), 0).sum())) > 0:
-            gains = _offers(level, state, limit)
-            order = np.argsort(-gains, kind="stable")[: np.isfinite(gains).sum()]
+            gains = _offers(level, state, limit, nodes)
+            order = nodes[np.argsort(-gains, kind="stable")[: np.isfinite(gains).sum()]]
             # Gains go stale as nodes move, so they are taken afresh for each half.
-            if not _take(level, state, limit, order, max(excess // 2, min(excess, 8))):
+            if _take(level, state, limit, order, max(excess // 2, min(excess, 8))):
+                nodes = order[: max(_SHORTLIST * excess, _LEAST_SHORTLIST)]
+            elif nodes is everyone:
                 break
+            else:
+                nodes = everyone
 
 
 @inline
@@ -88,12 +97,12 @@ def _is_spare(level: Level, state: State, node: int, limit: np.ndarray) -> bool:
 
 
 @kernel
-def _offers(level: Level, state: State, limit: np.ndarray) -> np.ndarray:
+def _offers(level: Level, state: State, limit: np.ndarray, nodes: np.ndarray) -> np.ndarray:
     """The gain of each node's best move from a cluster above its limit to one below."""
-    gains, home = np.full(state.movable, -np.inf), _with_room(state, limit, 0)
-    for node in range(state.movable):
+    gains, home = np.full(len(nodes), -np.inf), _with_room(state, limit, 0)
+    for at, node in enumerate(nodes):
         if _is_spare(level, state, node, limit):
-            gains[node] = best_move(level, state, node, limit, home)[1]
+            gains[at] = best_move(level, state, node, limit, home)[1]
     return gains
 
 

@@ -16,15 +16,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bipclust_spark.kernels.jit import inline, kernel, tight
+from bipclust_spark.kernels.jit import draw, inline, kernel, tight
 from bipclust_spark.kernels.lanes import LANES, add_products
 from bipclust_spark.kernels.level import Level, members_of
 
-_MOST_DENSE = 64
+# A row of the table is always the faster up to the first width, and may be up to the second.
+_NARROW, _WIDEST = 64, 256
+_COLUMNS_A_CELL = 16  # A listed cell takes as long to read as this many clusters of a row.
 _DENSE_CELLS_AN_EDGE, _DENSE_CELLS_ALWAYS = 16, 2**20
 # An item spread over more clusters pulls all of them about alike, at a cost of one step each.
 # Proposals leave it out; the H that decides whether they are kept does not.
 MOST_SPREAD = 128
+_LEAST_SAMPLE = 2048
 NO_PULL = np.float32(-np.inf)
 _CELL = np.dtype([("cluster", "i4"), ("pins", "i4"), ("dose", "f4"), ("exposure", "f4")])
 
@@ -65,11 +68,10 @@ class State(NamedTuple):
 def state_of(level: Level, labels: np.ndarray, clusters: int, movable: int | None = None) -> State:
     """Sum the shares of a level by item and cluster."""
     padded = -(-clusters // LANES) * LANES
-    fits = padded * level.items <= max(_DENSE_CELLS_AN_EDGE * level.edges, _DENSE_CELLS_ALWAYS)
-    width = padded if clusters <= _MOST_DENSE and fits else 0
     labels = labels.astype(np.int64)
-    room = np.zeros(0, np.int64) if width else _room(level, labels, clusters)
-    start = np.concatenate([[0], np.cumsum(room)])
+    room = _room_in_lists(level, labels, padded)
+    width = padded if room is None else 0
+    start = np.zeros(1, np.int64) if room is None else np.append(0, np.cumsum(room))
     slots = np.arange(padded, dtype=np.int32)
     state = State(
         labels,
@@ -91,9 +93,20 @@ def _aligned(count: int) -> np.ndarray:
     return memory[-memory.ctypes.data % 64 // 4 :]
 
 
+def _room_in_lists(level: Level, labels: np.ndarray, width: int) -> np.ndarray | None:
+    """The most cells that each item can come to need, or None if a table serves better."""
+    fits = width * level.items <= max(_DENSE_CELLS_AN_EDGE * level.edges, _DENSE_CELLS_ALWAYS)
+    if fits and width <= _NARROW:
+        return None
+    pins, spread = _spread(level, labels, width)
+    if fits and width <= _WIDEST and width * level.edges <= _COLUMNS_A_CELL * (pins @ spread):
+        return None
+    return np.where(spread <= MOST_SPREAD, np.minimum(pins, width), 0)
+
+
 @kernel
-def _room(level: Level, labels: np.ndarray, clusters: int) -> np.ndarray:
-    """The most cells that each item can come to need."""
+def _spread(level: Level, labels: np.ndarray, clusters: int) -> tuple[np.ndarray, np.ndarray]:
+    """The number of nodes, and of clusters, that use each item."""
     pins, spread = np.zeros(level.items, np.int64), np.zeros(level.items, np.int64)
     last = np.full(level.items, -1, np.int64)
     for node in members_of(labels, clusters)[1]:
@@ -101,9 +114,7 @@ def _room(level: Level, labels: np.ndarray, clusters: int) -> np.ndarray:
             pins[item] += 1
             spread[item] += last[item] != labels[node]
             last[item] = labels[node]
-    for item in range(level.items):
-        pins[item] = min(pins[item], clusters) if spread[item] <= MOST_SPREAD else 0
-    return pins
+    return pins, spread
 
 
 @tight
@@ -225,12 +236,17 @@ def gain(level: Level, state: State, node: int, target: int) -> float:
 
 @tight
 def hold(level: Level, state: State) -> tuple[float, float]:
-    """Sums over movable nodes: their own cluster's pull above the mean one's, and all pulls."""
-    held = total = 0.0
-    for node in range(state.movable):
+    """Sums over movable nodes: their own cluster's pull above the mean one's, and all pulls.
+
+    They only set the scale of a search, so for many nodes they come from a sample.
+    """
+    held, total, stride = 0.0, 0.0, max(state.movable // _LEAST_SAMPLE, 1)
+    for first in range(0, state.movable, stride):
+        run = min(stride, state.movable - first)
+        node = first + int(draw(0, first) * run)
         own, every = state.labels[node], 0.0
         for slot in range(pulls(level, state, node, own)):
             every += state.options.pull[slot]
-        held += abs(pull_of(state, own) - every / len(state.sizes))
-        total += every
+        held += run * abs(pull_of(state, own) - every / len(state.sizes))
+        total += run * every
     return held, total

@@ -1,11 +1,9 @@
-"""How kernels are compiled, seeded and spread over cores."""
+"""How kernels are compiled and seeded."""
 
 from __future__ import annotations
 
 import hashlib
-import os
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
 from functools import cache
 from importlib.resources import files
 from typing import Any, TypeVar
@@ -14,8 +12,6 @@ import numba
 import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-Task = TypeVar("Task")
-Result = TypeVar("Result")
 
 # No fast-math: fused or reordered arithmetic would make results differ between processors.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
@@ -73,10 +69,3 @@ def derive(seed: int, *purpose: object) -> int:
     """An independent seed for one purpose."""
     digest = hashlib.blake2b("/".join(map(str, (seed, *purpose))).encode(), digest_size=7)
     return int.from_bytes(digest.digest(), "big")
-
-
-def side_by_side(work: Callable[[Task], Result], tasks: Iterable[Task]) -> list[Result]:
-    """Run independent tasks on this process's cores. Their number never changes the results."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    with ThreadPoolExecutor(cores) as pool:
-        return list(pool.map(work, tasks))

@@ -1,8 +1,8 @@
 """The multilevel search for balanced clusters of least H.
 
 A cycle builds an affinity hierarchy, and anneals at each level on the way back down. The first
-cycles start from segments of the line. A later one crosses two results: its hierarchy merges only
-nodes that are together in both, so whole pieces of either can move at once.
+cycles share a hierarchy, and grow their clusters at its top. A later one crosses two results: its
+hierarchy merges only nodes that are together in both, so whole pieces of either can move at once.
 """
 
 from __future__ import annotations
@@ -13,11 +13,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from bipclust_spark.kernels.affinity import hierarchy_of, line_of
-from bipclust_spark.kernels.anneal import COLD, FRESH, WARM, anneal, cooling
+from bipclust_spark.kernels.affinity import Hierarchy, hierarchy_of
+from bipclust_spark.kernels.anneal import COLD, WARM, anneal, cooling
 from bipclust_spark.kernels.balance import Bounds, bounds_of, rebalance
+from bipclust_spark.kernels.cores import Crew, all_cores
 from bipclust_spark.kernels.gains import state_of
-from bipclust_spark.kernels.jit import derive, side_by_side
+from bipclust_spark.kernels.growth import grow
+from bipclust_spark.kernels.jit import derive
 from bipclust_spark.kernels.level import Level, kept, level_of, select
 from bipclust_spark.kernels.swaps import swap_pass
 
@@ -34,6 +36,11 @@ class Effort(NamedTuple):
     def generations_for(self, level: Level) -> int:
         return int(np.clip(self.edges // (level.edges + level.nodes), *self.generations))
 
+    def founders_for(self, level: Level) -> int:
+        """A tiny graph has no hierarchy to escape a poor start by, so it gets more starts."""
+        each = np.clip(_TINY // (level.edges + level.nodes), 1, _MOST_STARTS)
+        return self.population * int(each)
+
 
 EFFORTS = {
     "fast": Effort(population=2, sweeps=24, window=16, generations=(1, 4), edges=450_000),
@@ -43,8 +50,10 @@ EFFORTS = {
 
 # The nodes that a cluster has at the top, and the largest one's share of it. Tight communities
 # are best moved whole, and loose ones are not worth the name, so cycles try both by turns.
-_TOPS = ((3, 1 / 2), (16, 1 / 6))
+_TOPS = ((16, 1 / 6), (3, 1 / 2))
 _COARSE_SWEEPS = 0.4  # of those at the bottom
+_TINY, _MOST_STARTS = 4000, 8
+_CLEAN = 0.01  # of the H that no clustering leaves
 
 
 class Found(NamedTuple):
@@ -70,61 +79,66 @@ def search(
 
 def evolve(level: Level, bounds: Bounds, effort: Effort, seed: int) -> np.ndarray:
     """The best of a population, whose members are improved side by side."""
-    members = range(effort.population)
+    members, clusters, cores = range(effort.population), len(bounds.low), all_cores()
+    cores_each = -(-cores // effort.population)
+    shared = _hierarchy(level, clusters, _TOPS[0], effort.window, seed, None, cores)
 
-    def cycle(generation: int, member: int, *parents: np.ndarray) -> Found:
-        top = _TOPS[(generation + member) % len(_TOPS)]
-        return _cycle(level, bounds, effort, top, derive(seed, generation, member), parents)
-
-    found = side_by_side(partial(cycle, 0), members)
+    def founder(member: int) -> Found:
+        own = derive(seed, 0, member)
+        labels = grow(shared.levels[-1], clusters, own)
+        return _descend(shared, labels, bounds, effort.sweeps, own)
 
     def offspring(generation: int, member: int) -> Found:
+        parent, own = found[member], derive(seed, generation, member)
         mate = found[(member + 1 + generation % (len(found) - 1)) % len(found)]
-        child = cycle(generation, member, found[member].labels, mate.labels)
-        return child if child.kept > found[member].kept else found[member]
+        top, walls = (
+            _TOPS[(generation + member) % len(_TOPS)],
+            parent.labels * clusters + mate.labels,
+        )
+        hierarchy = _hierarchy(level, clusters, top, effort.window, own, walls, cores_each)
+        child = _descend(hierarchy, hierarchy.lift(parent.labels), bounds, effort.sweeps, own)
+        return child if child.kept > parent.kept else parent
 
-    for generation in range(1, effort.generations_for(level)):
-        found = side_by_side(partial(offspring, generation), members)
+    with Crew(cores) as crew:
+        found = crew.map(founder, range(effort.founders_for(level)))
+        while len(found) > effort.population:
+            del found[int(np.argmin([each.kept for each in found]))]
+        for generation in range(1, effort.generations_for(level)):
+            if generation == 1 and _is_clean(level, max(each.kept for each in found)):
+                break
+            found = crew.map(partial(offspring, generation), members)
     return max(found, key=lambda each: each.kept).labels
 
 
-def _cycle(
-    bottom: Level,
-    bounds: Bounds,
-    effort: Effort,
-    coarseness: tuple[int, float],
+def _hierarchy(
+    level: Level,
+    clusters: int,
+    top: tuple[int, float],
+    window: int,
     seed: int,
-    parents: tuple[np.ndarray, ...],
+    walls: np.ndarray | None,
+    cores: int,
+) -> Hierarchy:
+    nodes_each, largest_share = top
+    largest = max(int(level.size.sum() / clusters * largest_share), 2)
+    return hierarchy_of(level, largest, nodes_each * clusters, window, seed, walls, cores)
+
+
+def _descend(
+    hierarchy: Hierarchy, labels: np.ndarray, bounds: Bounds, sweeps: int, seed: int
 ) -> Found:
-    clusters, (nodes_each, largest_share) = len(bounds.low), coarseness
-    hierarchy = hierarchy_of(
-        bottom,
-        largest=max(int(bottom.size.sum() / clusters * largest_share), 2),
-        fewest=nodes_each * clusters,
-        window=effort.window,
-        seed=seed,
-        walls=parents[0] * clusters + parents[1] if parents else None,
-    )
-    top = hierarchy.levels[-1]
-    labels = hierarchy.lift(parents[0]) if parents else _segments(top, clusters, seed)
+    """Anneal each level from these `labels` of the top, then balance and swap."""
     for depth, level in reversed(list(enumerate(hierarchy.levels))):
-        state = state_of(level, labels, clusters)
-        is_fresh = level is top and not parents
-        if is_fresh:  # The melting point of mere segments would say little of the graph.
-            anneal(level, state, bounds, np.full(3, COLD), derive(seed, "settle"))
-        sweeps = int(effort.sweeps * (_COARSE_SWEEPS if depth else 1))
-        heats = cooling(FRESH if is_fresh else WARM, COLD, sweeps)
+        state = state_of(level, labels, len(bounds.low))
+        heats = cooling(WARM, COLD, int(sweeps * (_COARSE_SWEEPS if depth else 1)))
         anneal(level, state, bounds, heats, derive(seed, "anneal", depth))
         labels = state.labels[hierarchy.parents[depth - 1]] if depth else state.labels
-    rebalance(bottom, state, bounds)
-    swap_pass(bottom, state, bounds)
-    return Found(kept(bottom, state.labels), state.labels)
+    rebalance(level, state, bounds)
+    swap_pass(level, state, bounds)
+    return Found(kept(level, state.labels), state.labels)
 
 
-def _segments(level: Level, clusters: int, seed: int) -> np.ndarray:
-    """Cut the line into runs of about equal size."""
-    line = line_of(level, seed)
-    size = level.size[line]
-    labels = np.empty(level.nodes, np.int64)
-    labels[line] = np.minimum((np.cumsum(size) - size / 2) * clusters // size.sum(), clusters - 1)
-    return labels
+def _is_clean(level: Level, inside: float) -> bool:
+    """Whether so little of the fold is cut that no more search could matter."""
+    whole, alone = kept(level, np.zeros(level.nodes, np.int64)), kept(level, np.arange(level.nodes))
+    return whole - inside <= _CLEAN * (whole - alone)

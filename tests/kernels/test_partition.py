@@ -48,7 +48,7 @@ def test_a_graph_with_nothing_to_find_is_still_balanced(weights):
 def test_the_seed_decides_the_result_and_the_cores_do_not(monkeypatch):
     weights = random_weights(400, 200, 0, density=0.02)
     labels = partition(weights, 8, seed=5)
-    monkeypatch.setattr(search, "side_by_side", lambda work, tasks: [*map(work, tasks)])
+    monkeypatch.setattr(search, "all_cores", lambda: 1)
     assert partition(weights, 8, seed=5).tolist() == labels.tolist()
     assert partition(weights, 8, seed=6).tolist() != labels.tolist()
 
