@@ -67,7 +67,14 @@ def ring(units, rng):
     yield unit, (unit + rng.integers(-20, 21, len(unit))) % units
 
 
-FAMILIES = {family.__name__: family for family in (torus, towns, tastes, uniform, ring)}
+def grid(units, rng):
+    """Six items a unit, all near its home on a square: a small fold again, in two dimensions."""
+    side, unit = math.isqrt(units // 2), np.repeat(np.arange(units), 6)
+    places = rng.uniform(0, side, (units, 2))[unit] + rng.normal(0, 1.2, (len(unit), 2))
+    yield unit, np.ravel_multi_index(np.floor(places).astype(int).T, (side, side), mode="clip")
+
+
+FAMILIES = {family.__name__: family for family in (torus, towns, tastes, uniform, ring, grid)}
 
 
 def write(family, units, path, seed=0, hubs=False):

@@ -18,6 +18,7 @@ from bipclust_spark.io.designs import (
     assignment_fingerprint,
     read_tables,
 )
+from bipclust_spark.io.fingerprints import combined
 from bipclust_spark.io.results import Summary, read_summary, stamped
 from bipclust_spark.io.storage import Location, locate
 from bipclust_spark.options import Place
@@ -76,16 +77,16 @@ def store(
         return made
     with step("Writing the report"):
         published = work.output.publish(made.summary, identity, made.report().page())
-    return load(work.spark, work.output.folder, published)
+    return Design(published, *read_tables(work.spark, work.output.folder, assignment.schema))
 
 
 def _survey(assignment: DataFrame) -> tuple[dict[str, dict[str, int]], str]:
     """The size of each arm and the fingerprint of the whole, from what was written, in one pass."""
-    sizes = F.count_distinct("cluster").alias("clusters"), F.count("*").alias("units")
-    rows = assignment.rollup(F.col("arm").alias("name"))
-    totals = {row[0]: row for row in rows.agg(*sizes, assignment_fingerprint()).collect()}
-    digest = totals.pop(None)[-1]
-    arms = {
-        arm: {"clusters": row.clusters, "units": row.units} for arm, row in sorted(totals.items())
-    }
-    return arms, digest
+    totals = F.count("*").alias("units"), assignment_fingerprint().alias("digest")
+    clusters = assignment.groupBy("arm", "cluster").agg(*totals).collect()
+    arms: dict[str, dict[str, int]] = {}
+    for cluster in sorted(clusters):
+        arm = arms.setdefault(cluster.arm, {"clusters": 0, "units": 0})
+        arm["clusters"] += 1
+        arm["units"] += cluster.units
+    return arms, combined(cluster.digest for cluster in clusters)

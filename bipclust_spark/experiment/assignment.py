@@ -16,6 +16,7 @@ from bipclust_spark.experiment.arms import CONTROL, MAX_ARMS, TREATMENT
 from bipclust_spark.io.by_unit import read_by_unit
 from bipclust_spark.io.designs import assignment_fingerprint, find_design
 from bipclust_spark.io.fields import id_check, refuse_long_id
+from bipclust_spark.io.fingerprints import combined
 from bipclust_spark.io.results import Summary
 from bipclust_spark.io.tables import Dialect, Field, Source
 from bipclust_spark.limits import MAX_CLUSTERS
@@ -64,13 +65,12 @@ def read_assignment(
         frame = frame.withColumn(
             "arm", F.when(F.col("arm").isin(treated), TREATMENT).otherwise(CONTROL)
         )
-    digest = np.bitwise_xor.reduce([np.uint64(int(group.digest, 16)) for group in groups])
     return Assignment(
         frame,
         [group.cluster for group in groups],
         np.array([group.size for group in groups]),
         np.array([spelled.get(group.arm, group.arm) for group in groups], dtype=object),
-        f"{int(digest):016x}",
+        combined(group.digest for group in groups),
         design,
     )
 

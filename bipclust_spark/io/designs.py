@@ -6,6 +6,7 @@ import os
 
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
+from pyspark.sql.types import StructType
 
 from bipclust_spark.errors import InputError
 from bipclust_spark.io.fingerprints import fingerprint
@@ -18,13 +19,18 @@ ASSIGNMENT = "assignment"
 LEAKS = "leaks"
 
 
-def read_tables(spark: SparkSession, folder: Location) -> tuple[DataFrame, DataFrame | None]:
-    """The assignment of the design in `folder`, and its units' leaks if it has them."""
+def read_tables(
+    spark: SparkSession, folder: Location, schema: StructType | None = None
+) -> tuple[DataFrame, DataFrame | None]:
+    """The assignment of the design in `folder`, and its units' leaks if it has them.
+
+    To know the assignment's `schema` spares a Spark job.
+    """
     assignment, leaks = folder / ASSIGNMENT, folder / LEAKS
     if not assignment.find():
         raise InputError(f"The design in {folder} has lost its {ASSIGNMENT}.")
     return (
-        spark.read.parquet(assignment.pattern),
+        (spark.read if schema is None else spark.read.schema(schema)).parquet(assignment.pattern),
         spark.read.schema("unit string, leak double").parquet(leaks.pattern)
         if leaks.find()
         else None,

@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from functools import reduce
+from operator import xor
+
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 
@@ -13,3 +17,8 @@ def fingerprint(*columns: Column | str) -> Column:
     """
     digest = F.coalesce(F.bit_xor(F.xxhash64(*columns)), F.lit(0))
     return F.lpad(F.lower(F.hex(digest)), 16, "0")
+
+
+def combined(parts: Iterable[str]) -> str:
+    """The fingerprint of a table, from those of its parts."""
+    return f"{reduce(xor, (int(part, 16) for part in parts), 0):016x}"

@@ -40,10 +40,11 @@ def test_dealing_billions_does_not_overflow():
     assert deal(6 * 10**9, np.array([4, 8]) * 10**9).tolist() == [2 * 10**9, 4 * 10**9]
 
 
-@pytest.mark.parametrize("clusters", [2, 9, 70])
-def test_rebalancing_reaches_the_bounds_from_one_full_cluster(clusters):
-    level = level_of(*shares(random_weights(300, 60, clusters, density=0.03)))
-    state, bounds = state_of(level, np.zeros(300), clusters), bounds_of(300, clusters, 1.1)
+@pytest.mark.parametrize("units", [300, 20_000])
+@pytest.mark.parametrize("clusters", [2, 9, 70, 300])
+def test_rebalancing_reaches_the_bounds_from_one_full_cluster(clusters, units):
+    level = level_of(*shares(random_weights(units, 60, clusters, density=0.03)))
+    state, bounds = state_of(level, np.zeros(units), clusters), bounds_of(units, clusters, 1.1)
     rebalance(level, state, bounds)
     assert bounds.admit(np.bincount(state.labels, minlength=clusters))
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
-from definitions import fold_of, h_of, leaks_of, random_weights
+import scipy.sparse as sp
+from definitions import fold_of, h_of, leaks_of, planted, random_weights
 
 from bipclust_spark.kernels import gains
 from bipclust_spark.kernels.leak import random_cluster_leak, unit_leaks
@@ -19,10 +20,11 @@ def setting(clusters, seed, model=(True, True)):
 
 
 @pytest.mark.parametrize("model", MODELS)
-@pytest.mark.parametrize("clusters", [2, 11, 64, 80])
+@pytest.mark.parametrize("clusters", [2, 11, 64, 80, 300])
 def test_a_gain_is_the_fall_in_h_after_any_moves(clusters, model):
     level, labels, fold = setting(clusters, clusters, model)
     state, rng = gains.state_of(level, labels, clusters), np.random.default_rng(0)
+    assert bool(state.width) == (clusters < 300)  # Both the table and the lists are tried.
     for node, target in zip(
         rng.integers(90, size=200), rng.integers(clusters, size=200), strict=True
     ):
@@ -37,6 +39,17 @@ def test_the_sums_of_many_clusters_take_no_more_cells_than_edges():
     state = gains.state_of(level, labels, 10_000)
     assert state.width == 0
     assert len(state.lists.cells) <= level.edges
+
+
+def test_the_hold_of_a_sample_is_close_to_that_of_all_nodes():
+    weights, truth = planted(5, 2000, seed=0)
+    dose, exposure = shares(weights)
+    ties = sp.csr_array(exposure @ dose.T + dose @ exposure.T) / dose.max() / exposure.max()
+    pulls = (ties - sp.diags(ties.diagonal())) @ np.eye(5)[truth]
+    held = np.abs(pulls[np.arange(len(truth)), truth] - pulls.mean(axis=1))
+    level = level_of(dose, exposure)
+    found = gains.hold(level, gains.state_of(level, truth, 5))
+    assert found == pytest.approx((held.sum(), pulls.sum()), rel=0.02)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -10,6 +10,7 @@ from definitions import fold_of, h_of, planted, random_weights
 from bipclust_spark import InputError, partition
 from bipclust_spark.kernels import search
 from bipclust_spark.kernels.affinity import line_of
+from bipclust_spark.kernels.growth import grow
 from bipclust_spark.kernels.level import level_of
 from bipclust_spark.kernels.shares import shares
 
@@ -45,10 +46,11 @@ def test_a_graph_with_nothing_to_find_is_still_balanced(weights):
     assert np.bincount(partition(weights, 5)).tolist() == [6] * 5
 
 
-def test_the_seed_decides_the_result_and_the_cores_do_not(monkeypatch):
+@pytest.mark.parametrize("cores", [1, 3, 7])
+def test_the_seed_decides_the_result_and_the_cores_do_not(cores, monkeypatch):
     weights = random_weights(400, 200, 0, density=0.02)
     labels = partition(weights, 8, seed=5)
-    monkeypatch.setattr(search, "all_cores", lambda: 1)
+    monkeypatch.setattr(search, "all_cores", lambda: cores)
     assert partition(weights, 8, seed=5).tolist() == labels.tolist()
     assert partition(weights, 8, seed=6).tolist() != labels.tolist()
 
@@ -83,6 +85,24 @@ def test_the_line_keeps_separate_groups_in_one_stretch_each():
     line = line_of(level_of(*shares(weights)), seed=0)
     assert sorted(line) == list(range(180))
     assert np.count_nonzero(np.diff(truth[line])) == 8
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_clusters_grow_as_whole_arcs_of_a_ring(seed):
+    ring = np.random.default_rng(seed).permutation(600)
+    weights = sp.csr_array((np.ones(1200), (np.r_[ring, np.roll(ring, 1)], np.r_[:600, :600])))
+    labels = grow(level_of(*shares(weights)), 12, seed)[ring]
+    assert np.bincount(labels).tolist() == [50] * 12
+    assert np.count_nonzero(labels != np.roll(labels, 1)) == 12
+
+
+def test_a_search_that_has_cut_nothing_breeds_no_further(monkeypatch):
+    weights, truth = planted(4, 500, seed=0, stray=0)
+    descents, descend = [], search._descend
+    monkeypatch.setattr(search, "_descend", lambda *given: descents.append(1) or descend(*given))
+    labels = partition(weights, 4)
+    assert len(set(zip(labels, truth, strict=True))) == 4
+    assert len(descents) == search.EFFORTS["default"].population
 
 
 def test_partition_loads_no_spark():

@@ -16,7 +16,7 @@ def blocks_of(weights, count, clusters):
     )
 
 
-@pytest.mark.parametrize("clusters", [3, 70])
+@pytest.mark.parametrize("clusters", [3, 70, 300])
 def test_gains_in_a_block_are_those_of_the_whole_graph(clusters):
     weights, rng = random_weights(120, 30, clusters), np.random.default_rng(0)
     blocks, fold, labels = (
