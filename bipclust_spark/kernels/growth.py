@@ -40,7 +40,8 @@ def _grow(sample: Sample, all_ties: np.ndarray, clusters: int) -> np.ndarray:
     ties, met = np.zeros(nodes, np.float32), np.empty(nodes + 1, np.int32)
     to_cluster, to_taken = np.zeros(nodes), np.zeros(nodes)
     spare = int(draw(sample.seed, -1) * nodes)
-    border, taken, cluster = [(0.0, spare)], 0, 0
+    border: list[tuple[float, int | np.int64]] = [(0.0, spare)]
+    taken = cluster = 0
     for _ in range(nodes):
         while border and labels[border[0][1]] >= 0:
             heapq.heappop(border)

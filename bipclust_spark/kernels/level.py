@@ -28,6 +28,11 @@ class Level(NamedTuple):
     def edges(self) -> int:
         return len(self.item)
 
+    @property
+    def load(self) -> int:
+        """What a sweep costs."""
+        return self.nodes + self.edges
+
 
 def level_of(dose: sp.csr_array, exposure: sp.csr_array, size: np.ndarray | None = None) -> Level:
     """Take shares of one sparsity pattern, scaled to fit single precision."""

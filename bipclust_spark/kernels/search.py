@@ -1,8 +1,8 @@
 """The multilevel search for balanced clusters of least H.
 
 A cycle builds an affinity hierarchy, and anneals at each level on the way back down. The first
-cycles share a hierarchy, and grow their clusters at its top. A later one crosses two results: its
-hierarchy merges only nodes that are together in both, so whole pieces of either can move at once.
+cycles share its lower levels, and grow their clusters at the top. A later one crosses two results:
+it merges only nodes that are together in both, so whole pieces of either can move at once.
 """
 
 from __future__ import annotations
@@ -20,7 +20,8 @@ from bipclust_spark.kernels.cores import Crew, all_cores
 from bipclust_spark.kernels.gains import state_of
 from bipclust_spark.kernels.growth import grow
 from bipclust_spark.kernels.jit import derive
-from bipclust_spark.kernels.level import Level, kept, level_of, select
+from bipclust_spark.kernels.level import Level, kept, level_of
+from bipclust_spark.kernels.locality import localized
 from bipclust_spark.kernels.swaps import swap_pass
 
 
@@ -34,11 +35,11 @@ class Effort(NamedTuple):
     edges: int
 
     def generations_for(self, level: Level) -> int:
-        return int(np.clip(self.edges // (level.edges + level.nodes), *self.generations))
+        return int(np.clip(self.edges // level.load, *self.generations))
 
     def founders_for(self, level: Level) -> int:
         """A tiny graph has no hierarchy to escape a poor start by, so it gets more starts."""
-        each = np.clip(_TINY // (level.edges + level.nodes), 1, _MOST_STARTS)
+        each = np.clip(_TINY // level.load, 1, _MOST_STARTS)
         return self.population * int(each)
 
 
@@ -50,8 +51,9 @@ EFFORTS = {
 
 # The nodes that a cluster has at the top, and the largest one's share of it. Tight communities
 # are best moved whole, and loose ones are not worth the name, so cycles try both by turns.
-_TOPS = ((16, 1 / 6), (3, 1 / 2))
-_COARSE_SWEEPS = 0.4  # of those at the bottom
+_FINE, _COARSE = (16, 1 / 6), (3, 1 / 2)
+# Every coarse level gets this share of the work at the bottom, so a small one gets many sweeps.
+_COARSE_WORK, _MOST_SWEEPS = 0.4, 32
 _TINY, _MOST_STARTS = 4000, 8
 _CLEAN = 0.01  # of the H that no clustering leaves
 
@@ -72,29 +74,31 @@ def search(
     sizes: np.ndarray | None = None,
 ) -> np.ndarray:
     """Label the rows of these shares. A row counts as one unit, or as its entry of `sizes`."""
-    level = level_of(dose, exposure, sizes)
+    level, order = localized(level_of(dose, exposure, sizes))
     bounds = bounds_of(int(level.size.sum()), clusters, max_ratio)
-    return evolve(select(level, np.arange(level.nodes)), bounds, EFFORTS[effort], seed)
+    labels = np.empty_like(order)
+    labels[order] = evolve(level, bounds, EFFORTS[effort], seed)
+    return labels
 
 
 def evolve(level: Level, bounds: Bounds, effort: Effort, seed: int) -> np.ndarray:
     """The best of a population, whose members are improved side by side."""
     members, clusters, cores = range(effort.population), len(bounds.low), all_cores()
     cores_each = -(-cores // effort.population)
-    shared = _hierarchy(level, clusters, _TOPS[0], effort.window, seed, None, cores)
+    shared = _hierarchy(level, clusters, _FINE, effort.window, seed, None, cores)
 
     def founder(member: int) -> Found:
         own = derive(seed, 0, member)
-        labels = grow(shared.levels[-1], clusters, own)
-        return _descend(shared, labels, bounds, effort.sweeps, own)
+        top = _hierarchy(shared.levels[-1], clusters, _COARSE, effort.window, own, None, cores_each)
+        hierarchy = Hierarchy(shared.levels + top.levels[1:], shared.parents + top.parents)
+        labels = grow(hierarchy.levels[-1], clusters, own)
+        return _descend(hierarchy, labels, bounds, effort.sweeps, own)
 
     def offspring(generation: int, member: int) -> Found:
         parent, own = found[member], derive(seed, generation, member)
         mate = found[(member + 1 + generation % (len(found) - 1)) % len(found)]
-        top, walls = (
-            _TOPS[(generation + member) % len(_TOPS)],
-            parent.labels * clusters + mate.labels,
-        )
+        top = _COARSE if (generation + member) % 2 else _FINE
+        walls = parent.labels * clusters + mate.labels
         hierarchy = _hierarchy(level, clusters, top, effort.window, own, walls, cores_each)
         child = _descend(hierarchy, hierarchy.lift(parent.labels), bounds, effort.sweeps, own)
         return child if child.kept > parent.kept else parent
@@ -130,7 +134,8 @@ def _descend(
     """Anneal each level from these `labels` of the top, then balance and swap."""
     for depth, level in reversed(list(enumerate(hierarchy.levels))):
         state = state_of(level, labels, len(bounds.low))
-        heats = cooling(WARM, COLD, int(sweeps * (_COARSE_SWEEPS if depth else 1)))
+        share = min(_COARSE_WORK * hierarchy.levels[0].load / level.load, _MOST_SWEEPS)
+        heats = cooling(WARM, COLD, int(sweeps * (share if depth else 1)))
         anneal(level, state, bounds, heats, derive(seed, "anneal", depth))
         labels = state.labels[hierarchy.parents[depth - 1]] if depth else state.labels
     rebalance(level, state, bounds)

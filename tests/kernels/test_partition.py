@@ -12,6 +12,7 @@ from bipclust_spark.kernels import search
 from bipclust_spark.kernels.affinity import line_of
 from bipclust_spark.kernels.growth import grow
 from bipclust_spark.kernels.level import level_of
+from bipclust_spark.kernels.locality import localized
 from bipclust_spark.kernels.shares import shares
 
 
@@ -94,6 +95,15 @@ def test_clusters_grow_as_whole_arcs_of_a_ring(seed):
     labels = grow(level_of(*shares(weights)), 12, seed)[ring]
     assert np.bincount(labels).tolist() == [50] * 12
     assert np.count_nonzero(labels != np.roll(labels, 1)) == 12
+
+
+def test_a_ring_is_numbered_outward_from_one_node_in_spite_of_a_hub():
+    ring = np.random.default_rng(0).permutation(600)
+    units, items = np.r_[ring, np.roll(ring, 1), ring], np.r_[:600, :600, [600] * 600]
+    _, order = localized(level_of(*shares(sp.csr_array((np.ones(1800), (units, items))))))
+    steps = (np.argsort(ring)[order] - np.argsort(ring)[order[0]]) % 600
+    assert sorted(order) == list(range(600))
+    assert np.minimum(steps, 600 - steps).tolist() == [(at + 1) // 2 for at in range(600)]
 
 
 def test_a_search_that_has_cut_nothing_breeds_no_further(monkeypatch):
