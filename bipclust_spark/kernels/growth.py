@@ -40,8 +40,7 @@ def _grow(sample: Sample, all_ties: np.ndarray, clusters: int) -> np.ndarray:
     ties, met = np.zeros(nodes, np.float32), np.empty(nodes + 1, np.int32)
     to_cluster, to_taken = np.zeros(nodes), np.zeros(nodes)
     spare = int(draw(sample.seed, -1) * nodes)
-    border: list[tuple[float, int | np.int64]] = [(0.0, spare)]
-    taken = cluster = 0
+    border, taken, cluster = [(0.0, spare)], 0, 0
     for _ in range(nodes):
         while border and labels[border[0][1]] >= 0:
             heapq.heappop(border)
@@ -62,5 +61,5 @@ def _grow(sample: Sample, all_ties: np.ndarray, clusters: int) -> np.ndarray:
             if labels[other] < 0:
                 to_cluster[other] += tied
                 to_taken[other] += tied
-                heapq.heappush(border, (-to_cluster[other], np.int64(other)))
+                heapq.heappush(border, (-to_cluster[other], np.int64(other)))  # type: ignore[misc]
     return labels

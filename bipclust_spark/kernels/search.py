@@ -51,7 +51,7 @@ EFFORTS = {
 
 # The nodes that a cluster has at the top, and the largest one's share of it. Tight communities
 # are best moved whole, and loose ones are not worth the name, so cycles try both by turns.
-_FINE, _COARSE = (16, 1 / 6), (3, 1 / 2)
+_TOPS = ((16, 1 / 6), (3, 1 / 2))
 # Every coarse level gets this share of the work at the bottom, so a small one gets many sweeps.
 _COARSE_WORK, _MOST_SWEEPS = 0.4, 32
 _TINY, _MOST_STARTS = 4000, 8
@@ -85,19 +85,20 @@ def evolve(level: Level, bounds: Bounds, effort: Effort, seed: int) -> np.ndarra
     """The best of a population, whose members are improved side by side."""
     members, clusters, cores = range(effort.population), len(bounds.low), all_cores()
     cores_each = -(-cores // effort.population)
-    shared = _hierarchy(level, clusters, _FINE, effort.window, seed, None, cores)
+    shared = _hierarchy(level, clusters, _TOPS[0], effort.window, seed, None, cores)
 
     def founder(member: int) -> Found:
         own = derive(seed, 0, member)
-        top = _hierarchy(shared.levels[-1], clusters, _COARSE, effort.window, own, None, cores_each)
-        hierarchy = Hierarchy(shared.levels + top.levels[1:], shared.parents + top.parents)
+        top = _TOPS[member % len(_TOPS)]
+        above = _hierarchy(shared.levels[-1], clusters, top, effort.window, own, None, cores_each)
+        hierarchy = Hierarchy(shared.levels + above.levels[1:], shared.parents + above.parents)
         labels = grow(hierarchy.levels[-1], clusters, own)
         return _descend(hierarchy, labels, bounds, effort.sweeps, own)
 
     def offspring(generation: int, member: int) -> Found:
         parent, own = found[member], derive(seed, generation, member)
         mate = found[(member + 1 + generation % (len(found) - 1)) % len(found)]
-        top = _COARSE if (generation + member) % 2 else _FINE
+        top = _TOPS[(generation + member) % len(_TOPS)]
         walls = parent.labels * clusters + mate.labels
         hierarchy = _hierarchy(level, clusters, top, effort.window, own, walls, cores_each)
         child = _descend(hierarchy, hierarchy.lift(parent.labels), bounds, effort.sweeps, own)

@@ -11,6 +11,7 @@ from bipclust_spark import InputError, partition
 from bipclust_spark.kernels import search
 from bipclust_spark.kernels.affinity import line_of
 from bipclust_spark.kernels.growth import grow
+from bipclust_spark.kernels.leak import unit_leaks
 from bipclust_spark.kernels.level import level_of
 from bipclust_spark.kernels.locality import localized
 from bipclust_spark.kernels.shares import shares
@@ -95,6 +96,15 @@ def test_clusters_grow_as_whole_arcs_of_a_ring(seed):
     labels = grow(level_of(*shares(weights)), 12, seed)[ring]
     assert np.bincount(labels).tolist() == [50] * 12
     assert np.count_nonzero(labels != np.roll(labels, 1)) == 12
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_band_is_cut_as_well_as_by_equal_arcs(seed):
+    unit = np.repeat(np.arange(30_000), 3)
+    item = (unit + np.random.default_rng(seed).integers(-20, 21, len(unit))) % 30_000
+    weights = sp.csr_array((np.ones(len(unit)), (unit, item)))
+    found, arcs = partition(weights, 30, "fast"), np.arange(30_000) // 1000
+    assert unit_leaks(*shares(weights), found).sum() < unit_leaks(*shares(weights), arcs).sum()
 
 
 def test_a_ring_is_numbered_outward_from_one_node_in_spite_of_a_hub():
