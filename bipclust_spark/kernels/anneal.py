@@ -65,9 +65,9 @@ def scale_of(held: float, pulled: float, nodes: int, units: int, clusters: int) 
     return Scale(melting, melting * nodes / units / slack + 2 * pulled / units**2)
 
 
-def cooling(hot: float, cold: float, sweeps: int) -> np.ndarray:
-    """Most sweeps go from `hot` to `cold`, where clusters form. The rest settle light nodes."""
-    settling = max(sweeps // 8, 2)
+def cooling(hot: float, cold: float, sweeps: int, tail: float = 1 / 8) -> np.ndarray:
+    """Sweeps go from `hot` to `cold`, where clusters form. The share `tail` settles light nodes."""
+    settling = max(int(sweeps * tail), 2)
     forming = np.geomspace(hot, cold, max(sweeps - settling, 1))
     return np.concatenate([forming, np.geomspace(cold / 1.5, cold / 30, settling)])
 

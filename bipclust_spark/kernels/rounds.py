@@ -20,6 +20,9 @@ from bipclust_spark.kernels.steps import Anneal, Order, Report, Settle, Survey
 Labels = TypeVar("Labels")
 _COOLER_A_ROUND, _COOLEST_START = 0.85, 0.3
 _LEAST_SWEEPS, _SWEEPS_A_ROUND = 4, 32
+# Sizes shift as units freeze, and prices need a few steps to follow. What they leave undone falls
+# to the quotas, which are blind to gains.
+_COLD_TAIL = 0.3  # of a round
 _STEPS_WITH_GROUPS = 0.8  # of a round
 _LARGEST_GROUP = 1 / 6  # of a cluster
 
@@ -89,7 +92,7 @@ def _annealing(
 ) -> Anneal:
     """The order for one step of the round `number`. Later rounds start cooler."""
     hot = max(WARM * _COOLER_A_ROUND**number, _COOLEST_START)
-    heats = cooling(hot, COLD, max(_LEAST_SWEEPS * plan.steps, _SWEEPS_A_ROUND))
+    heats = cooling(hot, COLD, max(_LEAST_SWEEPS * plan.steps, _SWEEPS_A_ROUND), _COLD_TAIL)
     melting, prices, stiffness = auctioneer.quote(total)
     in_groups = plan.groups and turn < _STEPS_WITH_GROUPS * plan.steps
     return Anneal(
