@@ -23,6 +23,8 @@ from bipclust_spark.kernels.search import EFFORTS, evolve
 from bipclust_spark.progress import step
 
 _AYDIN = Plan(rounds=2, steps=0)
+# Rounds seldom move a whole community, and with so few edges the best search takes only seconds.
+_SMALL_TOP = 250_000
 
 
 def cluster_on_spark(
@@ -62,6 +64,8 @@ def _arrange(
     order = line_of(level, derive(seed, "line"))
     if effort is None or level.nodes < 2 * clusters:
         return order, deal(level.size.sum(), np.ones(clusters, np.int64))
+    if effort != "fast" and level.edges <= _SMALL_TOP:
+        effort = "best"
     labels = evolve(level, bounds, EFFORTS[effort], derive(seed, "top"))
     sizes = np.bincount(labels, level.size, clusters).astype(np.int64)
     return order[np.argsort(labels[order], kind="stable")], nearest_sizes(sizes, bounds)
