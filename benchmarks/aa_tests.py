@@ -15,11 +15,11 @@ import pandas as pd
 import scipy.sparse as sp
 
 from bipclust_spark import partition
-from bipclust_spark.experiment.arms import CONTROL, TREATMENT, apportion, draw_arms
-from bipclust_spark.experiment.estimators import Trial, cuped
-from bipclust_spark.experiment.planning import Goal, aa_std_error, false_alarms
-from bipclust_spark.experiment.randomization import randomization_test
-from bipclust_spark.experiment.sums import OUTCOME, ClusterSums
+from bipclust_spark.analysis.cluster_sums import OUTCOME, ClusterSums
+from bipclust_spark.analysis.estimators.base import Trial, cuped
+from bipclust_spark.analysis.fisher import randomization_test
+from bipclust_spark.analysis.power import Goal, aa_std_error, false_alarms
+from bipclust_spark.randomization.arms import CONTROL, TREATMENT, apportion, draw_arms
 
 SPLIT = "2011-07-01"
 

@@ -14,11 +14,11 @@ import pandas as pd
 import scipy.sparse as sp
 
 from bipclust_spark import partition
-from bipclust_spark.experiment.checks import ALARM
-from bipclust_spark.experiment.corrected import corrected, exposure_columns
-from bipclust_spark.experiment.estimators import Trial, dim
-from bipclust_spark.experiment.sums import OUTCOME, ClusterSums
-from bipclust_spark.kernels.shares import shares
+from bipclust_spark.analysis.checks import ALARM
+from bipclust_spark.analysis.cluster_sums import OUTCOME, ClusterSums
+from bipclust_spark.analysis.estimators.base import Trial, dim
+from bipclust_spark.analysis.estimators.exposure import corrected, exposure_columns
+from bipclust_spark.graph.model import shares
 
 
 class Graph(NamedTuple):

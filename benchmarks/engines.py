@@ -9,10 +9,10 @@ import time
 import numpy as np
 import pandas as pd
 
-from bipclust_spark.clustering.components import jump_to_roots
+from bipclust_spark.clustering.spark.components import jump_to_roots
 from bipclust_spark.graph.graphframes import components_engine
-from bipclust_spark.io.scratch import Scratch
 from bipclust_spark.session import get_spark
+from bipclust_spark.store.scratch import Scratch
 
 
 def closest_neighbours(nodes: int) -> pd.DataFrame:
@@ -28,7 +28,7 @@ def main(nodes: int = 200_000) -> None:
     spark = get_spark()
     engines = {"builtin": jump_to_roots, "graphframes": components_engine(spark)}
     with Scratch(spark) as scratch:
-        parents = scratch.cut(spark.createDataFrame(closest_neighbours(nodes)), "parents")
+        parents = scratch.checkpoint(spark.createDataFrame(closest_neighbours(nodes)), "parents")
         for turn in ("cold", "warm"):
             for name, engine in engines.items():
                 start = time.perf_counter()

@@ -16,8 +16,7 @@ import numpy as np
 import peers
 
 from bipclust_spark import partition
-from bipclust_spark.kernels.leak import random_cluster_leak, unit_leaks
-from bipclust_spark.kernels.shares import shares
+from bipclust_spark.graph.model import random_cluster_leak, shares, unit_leaks
 
 # The peers that each effort is held against.
 RIVALS = {"fast": ["metis", "kaminpar"], "default": ["mtkahypar"], "best": list(peers.PEERS)}

@@ -14,11 +14,10 @@ import numpy as np
 import pymetis
 import scipy.sparse as sp
 
-from bipclust_spark.kernels.balance import bounds_of, rebalance
-from bipclust_spark.kernels.gains import state_of
-from bipclust_spark.kernels.leak import unit_leaks
-from bipclust_spark.kernels.level import level_of
-from bipclust_spark.kernels.shares import shares
+from bipclust_spark.clustering.kernels.level import level_of
+from bipclust_spark.clustering.kernels.refine.balance import bounds_of, rebalance
+from bipclust_spark.clustering.kernels.refine.gains import state_of
+from bipclust_spark.graph.model import shares, unit_leaks
 
 CORES = os.cpu_count()
 MAX_RATIO = 1.1

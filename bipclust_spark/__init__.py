@@ -17,7 +17,7 @@ __version__ = VERSION
 
 _HOMES = {
     "InputError": "errors",
-    "partition": "kernels.partition",
+    "partition": "clustering.kernels.partition",
     "design": "commands.design",
     "open_design": "commands.stored",
     "fold": "commands.fold",

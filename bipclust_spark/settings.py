@@ -12,9 +12,9 @@ from dataclasses import dataclass
 from typing import Any, Literal, TypeVar
 
 from bipclust_spark.errors import InputError
+from bipclust_spark.graph.model import Model
 from bipclust_spark.io.config import read_config
 from bipclust_spark.io.tables import Dialect, Source
-from bipclust_spark.kernels.shares import Model
 from bipclust_spark.limits import MAX_CLUSTERS, MAX_SEED
 from bipclust_spark.options import Place, option, options_of
 from bipclust_spark.redaction import redact

@@ -41,7 +41,7 @@ def spark(tmp_path_factory):
 
 @pytest.fixture
 def scratch(spark):
-    from bipclust_spark.io.scratch import Scratch
+    from bipclust_spark.store.scratch import Scratch
 
     with Scratch(spark) as stages:
         yield stages

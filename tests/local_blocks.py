@@ -4,9 +4,15 @@ from collections import defaultdict
 
 import numpy as np
 
-from bipclust_spark.kernels.blocks import Pins, block_of, exchange, kept_in, sums_of
-from bipclust_spark.kernels.shares import rows_of
-from bipclust_spark.kernels.steps import Survey, step
+from bipclust_spark.clustering.kernels.blockwise.blocks import (
+    Pins,
+    block_of,
+    exchange,
+    kept_in,
+    sums_of,
+)
+from bipclust_spark.clustering.kernels.blockwise.steps import Survey, step
+from bipclust_spark.graph.model import rows_of
 
 
 class LocalBlocks:

@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 from bipclust_spark import InputError, cli
+from bipclust_spark.filesystems.locate import find_files
 from bipclust_spark.graph.graphframes import components_engine
-from bipclust_spark.io.storage import find_files
 
 CHECKOUT = Path(__file__).parents[1]
 

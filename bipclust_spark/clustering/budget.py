@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
-from bipclust_spark.kernels.rounds import Plan
+from bipclust_spark.clustering.kernels.blockwise.rounds import Plan
 from bipclust_spark.session import machine_memory
 
 # Bytes an edge, with room to spare: in Python for the whole search, in the JVM for the collect.

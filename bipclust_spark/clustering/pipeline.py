@@ -8,19 +8,19 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from bipclust_spark.clustering.budget import Budget, task_edges_of
-from bipclust_spark.clustering.distributed import cluster_on_spark
-from bipclust_spark.clustering.search import METHODS, Search
+from bipclust_spark.clustering.kernels.refine.balance import bounds_of
+from bipclust_spark.clustering.kernels.rivals.designs import RIVALS
+from bipclust_spark.clustering.kernels.search import search
+from bipclust_spark.clustering.options import METHODS, Search
+from bipclust_spark.clustering.spark.stages import cluster_on_spark
 from bipclust_spark.errors import InputError
 from bipclust_spark.graph.edges import Edges
 from bipclust_spark.graph.leak import Measures, measure_matrix, measure_shares
 from bipclust_spark.graph.matrix import collect
-from bipclust_spark.graph.shares import normalize, unit_totals
-from bipclust_spark.io.scratch import Scratch
-from bipclust_spark.kernels.balance import bounds_of
-from bipclust_spark.kernels.rivals import RIVALS
-from bipclust_spark.kernels.search import search
-from bipclust_spark.kernels.shares import shares
+from bipclust_spark.graph.model import shares
+from bipclust_spark.graph.normalize import normalize, unit_totals
 from bipclust_spark.progress import step
+from bipclust_spark.store.scratch import Scratch
 
 __all__ = ["METHODS", "Search", "cluster"]
 
@@ -70,7 +70,9 @@ def _on_spark(
         totals = unit_totals(edges, scratch)
         units = totals.select("unit", "degree")
         if extra_units is not None:
-            newcomers = scratch.cut(extra_units.join(units, "unit", "left_anti"), "newcomers")
+            newcomers = scratch.checkpoint(
+                extra_units.join(units, "unit", "left_anti"), "newcomers"
+            )
             units = units.union(newcomers.select("unit", F.lit(0).alias("degree")))
         budget = Budget(task_edges, units.count(), edges.edge_count, wish.clusters)
         bounds = bounds_of(budget.units, wish.clusters, wish.max_ratio)

@@ -8,29 +8,29 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from bipclust_spark.analysis import bias, checks
+from bipclust_spark.analysis.cluster_sums import OUTCOME
+from bipclust_spark.analysis.effects import Estimator, Row, effects
+from bipclust_spark.analysis.estimators.base import Trial, cuped, dim
+from bipclust_spark.analysis.estimators.exposure import corrected
+from bipclust_spark.analysis.estimators.ips import ips_effect
+from bipclust_spark.analysis.interference import Exposed, expose
+from bipclust_spark.analysis.outcomes import Missing, Observed, observe
+from bipclust_spark.analysis.reduction import cluster_sums
 from bipclust_spark.commands import caveats
 from bipclust_spark.commands.base import command
 from bipclust_spark.commands.inputs import read_log
 from bipclust_spark.commands.metrics import MetricSettings, conclude, digest
 from bipclust_spark.commands.workspace import Workspace, workspace
 from bipclust_spark.errors import InputError
-from bipclust_spark.experiment import bias, checks
-from bipclust_spark.experiment.assignment import Assignment, control_of, read_assignment
-from bipclust_spark.experiment.corrected import corrected
-from bipclust_spark.experiment.effects import Estimator, Row, effects
-from bipclust_spark.experiment.estimators import Trial, cuped, dim
-from bipclust_spark.experiment.interference import Exposed, expose
-from bipclust_spark.experiment.ips import ips_effect
-from bipclust_spark.experiment.outcomes import Missing, Observed, observe
-from bipclust_spark.experiment.reduction import cluster_sums
-from bipclust_spark.experiment.sums import OUTCOME
 from bipclust_spark.graph.edges import Edges
-from bipclust_spark.graph.shares import normalize
-from bipclust_spark.io.results import Summary
+from bipclust_spark.graph.normalize import normalize
 from bipclust_spark.progress import step
+from bipclust_spark.randomization.assignment import Assignment, control_of, read_assignment
 from bipclust_spark.report.analysis import describe
 from bipclust_spark.report.document import Displayed, Report
 from bipclust_spark.settings import MAX_SEED, OutputSettings, Source, option
+from bipclust_spark.store.folder import Summary
 
 ANALYSIS = "analysis.json"
 

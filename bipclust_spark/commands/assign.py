@@ -9,17 +9,17 @@ from typing import Any
 import pandas as pd
 from pyspark.sql import functions as F
 
+from bipclust_spark.analysis.checks import provenance
 from bipclust_spark.commands import caveats
 from bipclust_spark.commands.base import command
 from bipclust_spark.commands.stored import Design, load, store
 from bipclust_spark.commands.workspace import workspace
 from bipclust_spark.errors import InputError
-from bipclust_spark.experiment.arms import CONTROL, MAX_ARMS, TREATMENT, apportion, draw_arms
-from bipclust_spark.experiment.assignment import Assignment, read_assignment
-from bipclust_spark.experiment.checks import provenance
-from bipclust_spark.io.designs import ASSIGNMENT, DESIGN
 from bipclust_spark.progress import step
+from bipclust_spark.randomization.arms import CONTROL, MAX_ARMS, TREATMENT, apportion, draw_arms
+from bipclust_spark.randomization.assignment import Assignment, read_assignment
 from bipclust_spark.settings import MAX_SEED, OutputSettings, ReaderSettings, Source, option
+from bipclust_spark.store.designs import ASSIGNMENT, DESIGN
 
 _OF_THE_OLD_DRAW = ("format_version", "version", "arms", "treated")
 

@@ -15,12 +15,12 @@ from bipclust_spark.commands.design import DesignSettings, design
 from bipclust_spark.commands.plan import Plan, PlanSettings, plan
 from bipclust_spark.commands.stored import Design
 from bipclust_spark.commands.workspace import Workspace, workspace
-from bipclust_spark.io.results import Summary, stamped
 from bipclust_spark.progress import step
 from bipclust_spark.redaction import redact
 from bipclust_spark.report.demo import describe
 from bipclust_spark.report.document import Displayed, Report
 from bipclust_spark.settings import MAX_SEED, OutputSettings, option
+from bipclust_spark.store.folder import Summary, stamped
 from bipclust_spark.study import coupon
 
 _UNITS = 6000

@@ -17,16 +17,14 @@ from bipclust_spark.commands.inputs import read_log
 from bipclust_spark.commands.stored import Design, load, store
 from bipclust_spark.commands.workspace import Workspace, workspace
 from bipclust_spark.errors import InputError
-from bipclust_spark.experiment.arms import CONTROL, TREATMENT, draw_arms, with_arms
 from bipclust_spark.graph.edges import Edges
 from bipclust_spark.graph.graphframes import components_engine
 from bipclust_spark.graph.holdout import holdout
 from bipclust_spark.io.by_unit import read_by_unit
-from bipclust_spark.io.designs import ASSIGNMENT, DESIGN, LEAKS
 from bipclust_spark.io.fields import id_check, refuse_long_id
-from bipclust_spark.io.fingerprints import fingerprint
 from bipclust_spark.io.tables import Field
 from bipclust_spark.progress import step
+from bipclust_spark.randomization.arms import CONTROL, TREATMENT, draw_arms, with_arms
 from bipclust_spark.settings import (
     MAX_CLUSTERS,
     EdgeSettings,
@@ -35,6 +33,8 @@ from bipclust_spark.settings import (
     Source,
     option,
 )
+from bipclust_spark.store.designs import ASSIGNMENT, DESIGN, LEAKS
+from bipclust_spark.store.fingerprints import fingerprint
 
 
 @dataclass(frozen=True)
@@ -145,7 +145,7 @@ def _read_units(
 ) -> tuple[DataFrame, str, list[str]]:
     """The distinct units of `--units`, their fingerprint, and what to say about them."""
     rows = read_by_unit(work.spark, source, settings.unit, dialect=settings.dialect)
-    listed = work.scratch.cut(rows.groupBy("unit").count(), "listed")
+    listed = work.scratch.checkpoint(rows.groupBy("unit").count(), "listed")
     field = [Field(settings.unit, "unit", "id")]
     blank = F.sum(F.when(F.col("unit").isNull(), F.col("count")))
     blanks, lengths, digest = listed.agg(blank, id_check(field), fingerprint("unit")).collect()[0]

@@ -12,10 +12,10 @@ from bipclust_spark.commands.inputs import read_log
 from bipclust_spark.commands.workspace import workspace
 from bipclust_spark.errors import InputError
 from bipclust_spark.graph import fold as folding
-from bipclust_spark.graph.shares import Shares, normalize
-from bipclust_spark.io.results import stamped
+from bipclust_spark.graph.normalize import Shares, normalize
 from bipclust_spark.progress import log, step
 from bipclust_spark.settings import EdgeSettings, OutputSettings, Source, option
+from bipclust_spark.store.folder import stamped
 
 # The underscore hides it from Parquet readers, since the folder itself is the table.
 _MARKER = "_fold.json"

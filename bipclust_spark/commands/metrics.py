@@ -8,13 +8,13 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from bipclust_spark.analysis.cluster_sums import ClusterSums
+from bipclust_spark.analysis.outcomes import Metric, Missing, Request
 from bipclust_spark.commands.workspace import Workspace
 from bipclust_spark.errors import InputError
-from bipclust_spark.experiment.outcomes import Metric, Missing, Request
-from bipclust_spark.experiment.sums import ClusterSums
-from bipclust_spark.io.results import Summary, stamped
 from bipclust_spark.report.document import Report
 from bipclust_spark.settings import EdgeSettings, Source, option
+from bipclust_spark.store.folder import Summary, stamped
 
 MAX_METRICS = 100
 MAX_COVARIATES = 20

@@ -10,6 +10,11 @@ import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from bipclust_spark.analysis import power
+from bipclust_spark.analysis.cluster_sums import OUTCOME, ClusterSums
+from bipclust_spark.analysis.estimators.base import Trial
+from bipclust_spark.analysis.outcomes import Missing, Observed, observe
+from bipclust_spark.analysis.reduction import cluster_sums
 from bipclust_spark.clustering.budget import task_edges_of
 from bipclust_spark.clustering.pipeline import Search, cluster
 from bipclust_spark.commands import caveats
@@ -18,18 +23,13 @@ from bipclust_spark.commands.inputs import read_log
 from bipclust_spark.commands.metrics import MetricSettings, conclude, digest
 from bipclust_spark.commands.workspace import Workspace, workspace
 from bipclust_spark.errors import InputError
-from bipclust_spark.experiment import planning
-from bipclust_spark.experiment.estimators import Trial
-from bipclust_spark.experiment.outcomes import Missing, Observed, observe
-from bipclust_spark.experiment.reduction import cluster_sums
-from bipclust_spark.experiment.sums import OUTCOME, ClusterSums
 from bipclust_spark.graph.edges import Edges
 from bipclust_spark.graph.holdout import holdout
-from bipclust_spark.io.results import Summary
 from bipclust_spark.progress import step
 from bipclust_spark.report.document import Displayed, Report
 from bipclust_spark.report.plan import describe
 from bipclust_spark.settings import MAX_CLUSTERS, OutputSettings, SearchSettings, Source, option
+from bipclust_spark.store.folder import Summary
 
 PLAN = "plan.json"
 
@@ -122,14 +122,14 @@ def plan(settings: PlanSettings) -> Plan:
         counts = sorted(set(settings.clusters), reverse=True)
         tried = [_try(work, settings, count, edges, later, observed) for count in counts][::-1]
         fingerprints["outcomes"] = digest([each.sums for each in tried], observed.left_out)
-        advice = planning.advise(_candidates(settings, tried, observed), settings.spillover)
+        advice = power.advise(_candidates(settings, tried, observed), settings.spillover)
         summary = {
             "metric": settings.metrics[0].name,
             "mean": level,
             "units": tried[0].fitted["units"],
             **advice,
             "left_out": observed.left_out,
-            "warnings": planning.cautions(advice, settings.alpha) + observed.warnings + warnings,
+            "warnings": power.cautions(advice, settings.alpha) + observed.warnings + warnings,
         }
         return Plan(conclude(work, summary, fingerprints, describe))
 
@@ -171,11 +171,11 @@ def _level(pooled: ClusterSums) -> float:
 def _candidates(
     settings: PlanSettings, tried: list[_Tried], observed: Observed
 ) -> list[dict[str, Any]]:
-    goal = planning.Goal(settings.alpha, settings.power, settings.treated_share)
+    goal = power.Goal(settings.alpha, settings.power, settings.treated_share)
     designs = [(each, "leak") for each in tried] + [(tried[0], "leak_unit_randomized")]
     adjusters = list(observed.adjusters)
     return [
-        planning.candidate(each.sums, each.expected[key], goal, adjusters, by_unit=key != "leak")
+        power.candidate(each.sums, each.expected[key], goal, adjusters, by_unit=key != "leak")
         | {"leak_in_sample": each.fitted[key]}
         for each, key in designs
     ]

@@ -8,10 +8,10 @@ from typing import Literal
 from bipclust_spark.commands.base import command
 from bipclust_spark.commands.workspace import result_folder
 from bipclust_spark.errors import InputError
-from bipclust_spark.io.results import Summary, stamped
 from bipclust_spark.report.document import Displayed, Report
 from bipclust_spark.report.reproduction import describe
 from bipclust_spark.settings import MAX_SEED, OutputSettings, option
+from bipclust_spark.store.folder import Summary, stamped
 from bipclust_spark.study.counterexamples import counterexamples
 from bipclust_spark.study.overview import overview
 from bipclust_spark.study.tables import QUICK, STUDIES, Size, Studies

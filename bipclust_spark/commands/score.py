@@ -12,14 +12,14 @@ from bipclust_spark.commands import caveats
 from bipclust_spark.commands.base import command
 from bipclust_spark.commands.inputs import read_log
 from bipclust_spark.commands.workspace import Workspace, workspace
-from bipclust_spark.experiment.assignment import read_assignment
 from bipclust_spark.graph.holdout import holdout
 from bipclust_spark.graph.leak import measure
-from bipclust_spark.io.results import Summary, stamped, to_json
 from bipclust_spark.progress import step
+from bipclust_spark.randomization.assignment import read_assignment
 from bipclust_spark.report.design import describe
 from bipclust_spark.report.document import Displayed, Report
 from bipclust_spark.settings import EdgeSettings, Source, option
+from bipclust_spark.store.folder import Summary, stamped, to_json
 
 
 @dataclass(frozen=True)

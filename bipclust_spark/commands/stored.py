@@ -11,21 +11,21 @@ from pyspark.sql import functions as F
 
 from bipclust_spark.commands.workspace import Workspace
 from bipclust_spark.errors import InputError
-from bipclust_spark.io.designs import (
+from bipclust_spark.filesystems.locate import Location, locate
+from bipclust_spark.options import Place
+from bipclust_spark.progress import step
+from bipclust_spark.report.design import describe
+from bipclust_spark.report.document import Displayed, Report
+from bipclust_spark.session import get_spark
+from bipclust_spark.store.designs import (
     ASSIGNMENT,
     DESIGN,
     LEAKS,
     assignment_fingerprint,
     read_tables,
 )
-from bipclust_spark.io.fingerprints import combined
-from bipclust_spark.io.results import Summary, read_summary, stamped
-from bipclust_spark.io.storage import Location, locate
-from bipclust_spark.options import Place
-from bipclust_spark.progress import step
-from bipclust_spark.report.design import describe
-from bipclust_spark.report.document import Displayed, Report
-from bipclust_spark.session import get_spark
+from bipclust_spark.store.fingerprints import combined
+from bipclust_spark.store.folder import Summary, read_summary, stamped
 
 
 @dataclass(frozen=True, repr=False)

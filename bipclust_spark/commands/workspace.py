@@ -12,11 +12,11 @@ from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 
 from bipclust_spark.errors import InputError
-from bipclust_spark.io.results import ResultFolder
-from bipclust_spark.io.scratch import Scratch
-from bipclust_spark.io.storage import Location, locate, needs_spark
+from bipclust_spark.filesystems.locate import Location, locate, needs_spark
 from bipclust_spark.session import get_spark, running_spark
 from bipclust_spark.settings import OutputSettings, Settings, Source
+from bipclust_spark.store.folder import ResultFolder
+from bipclust_spark.store.scratch import Scratch
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Workspace:
             return self.output.stage(name, frame)
         lasting = Scratch(self.spark, self.settings.scratch)
         atexit.register(lasting.close)
-        return lasting.cut(frame, name)
+        return lasting.checkpoint(frame, name)
 
 
 @contextmanager

@@ -10,11 +10,11 @@ from pyspark.sql import Column, DataFrame, Row, SparkSession
 from pyspark.sql import functions as F
 
 from bipclust_spark.errors import InputError
-from bipclust_spark.graph.sums import exact_sum
+from bipclust_spark.graph.exact_sum import exact_sum
 from bipclust_spark.io.fields import id_check, refuse_long_id
-from bipclust_spark.io.fingerprints import fingerprint
-from bipclust_spark.io.scratch import Scratch
 from bipclust_spark.io.tables import Dialect, Field, number_check, read_table, refuse_bad_number
+from bipclust_spark.store.fingerprints import fingerprint
+from bipclust_spark.store.scratch import Scratch
 
 # 0.1 + 0.2 - 0.3 is no purchase: a net this small beside its own rows is rounding error.
 _CANCELLED = 1e-12
@@ -78,7 +78,7 @@ def read_edges(
             f"the largest value of {weights.name!r} is {survey['largest']:g}; rescale the weights "
             f"so that it is between {_WEIGHT_RANGE[0]:g} and {_WEIGHT_RANGE[1]:g}"
         )
-    pairs = scratch.cut(
+    pairs = scratch.checkpoint(
         _net(rows.where(_is_whole()), survey["largest"], survey["smallest"]), "pairs"
     )
     blanks = {reason: survey[reason] for reason in ("blank_unit", "blank_item", "blank_weight")}

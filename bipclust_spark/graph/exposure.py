@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from bipclust_spark.graph.exact_sum import exact_sum
 from bipclust_spark.graph.joins import look_up
-from bipclust_spark.graph.shares import Shares
-from bipclust_spark.graph.sums import exact_sum
-from bipclust_spark.io.scratch import Scratch
-from bipclust_spark.kernels.leak import edge_leak
+from bipclust_spark.graph.model import edge_leak
+from bipclust_spark.graph.normalize import Shares
+from bipclust_spark.store.scratch import Scratch
 
 
 @dataclass(frozen=True)
@@ -34,10 +34,10 @@ def cells(shares: Shares, assignment: DataFrame, scratch: Scratch) -> Cells:
     """Add up the doses of each item by cluster. `assignment` has `unit`, `cluster` and `arm`."""
     assigned = shares.units.select("unit", "degree").join(assignment, "unit", "inner")
     edges = look_up(shares.frame, assigned, ["unit"], "item").where(F.col("arm").isNotNull())
-    edges = scratch.cut(edges.drop("item_dose"), "assigned_edges")
+    edges = scratch.checkpoint(edges.drop("item_dose"), "assigned_edges")
     own_dose = exact_sum(F.col("dose"), shares.largest_dose).alias("own_dose")
     frame = edges.groupBy("item", "cluster", "arm").agg(F.count("*").alias("degree"), own_dose)
-    frame = scratch.cut(frame, "cells")
+    frame = scratch.checkpoint(frame, "cells")
     # An item's dose is at most its degree times the largest share. A loose bound costs no digit.
     largest_dose = shares.largest_dose * (shares.items.agg(F.max("degree")).collect()[0][0])
     return Cells(edges, frame, largest_dose, largest_dose * shares.largest_exposure)

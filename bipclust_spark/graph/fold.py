@@ -5,10 +5,10 @@ from __future__ import annotations
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
+from bipclust_spark.graph.exact_sum import exact_sum
 from bipclust_spark.graph.joins import HUB_DEGREE, look_up
-from bipclust_spark.graph.shares import Shares
-from bipclust_spark.graph.sums import exact_sum
-from bipclust_spark.kernels.shares import tie
+from bipclust_spark.graph.model import tie
+from bipclust_spark.graph.normalize import Shares
 
 # An item's pairs are joined in tiles of about this many units a side, so that tasks share a hub.
 _TILE = 1_000

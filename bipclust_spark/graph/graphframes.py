@@ -12,7 +12,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from bipclust_spark.errors import InputError
-from bipclust_spark.io.scratch import Scratch
+from bipclust_spark.store.scratch import Scratch
 
 _KNOWN_RELEASE = "0.11.0"
 
@@ -41,7 +41,9 @@ def components_engine(spark: SparkSession) -> Callable[[DataFrame, Scratch], Dat
         )
         # The default algorithm needs a checkpoint folder, which would change the user's session.
         found = graph.connectedComponents(algorithm="graphx")
-        labels = scratch.cut(found.select(F.col("id").alias("node"), "component"), "components")
+        labels = scratch.checkpoint(
+            found.select(F.col("id").alias("node"), "component"), "components"
+        )
         found.unpersist()
         # Which label a component gets differs between releases.
         roots = labels.groupBy("component").agg(F.min("node").alias("root"))

@@ -12,8 +12,8 @@ from bipclust_spark.errors import InputError
 from bipclust_spark.graph.edges import Edges, describe
 from bipclust_spark.graph.leak import measure, summarize
 from bipclust_spark.graph.matrix import matrix_of
-from bipclust_spark.io.scratch import Scratch
-from bipclust_spark.kernels.shares import Model
+from bipclust_spark.graph.model import Model
+from bipclust_spark.store.scratch import Scratch
 
 _KEYS = ("units", "leak", "leak_unit_randomized", "leak_random_clusters", "edges", "new_units")
 _NO_MATCH = "no unit of the holdout edges is in the assignment; do the ids match?"
@@ -48,9 +48,9 @@ def _in_memory(rows: pd.DataFrame, model: Model) -> dict[str, Any]:
 
 def _on_spark(edges: Edges, clusters: DataFrame, model: Model, scratch: Scratch) -> dict[str, Any]:
     active = edges.frame.select("unit").distinct().join(clusters, "unit", "left")
-    active = scratch.cut(active, "active")
+    active = scratch.checkpoint(active, "active")
     known = active.where(F.col("cluster").isNotNull())
-    later = describe(scratch.cut(edges.frame.join(known, "unit", "left_semi"), "later"), {})
+    later = describe(scratch.checkpoint(edges.frame.join(known, "unit", "left_semi"), "later"), {})
     if not later.edge_count:
         raise InputError(_NO_MATCH)
     summary = measure(later, known, model, scratch).summary

@@ -13,15 +13,15 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from bipclust_spark.errors import InputError
+from bipclust_spark.graph import model as formulas
 from bipclust_spark.graph.edges import Edges
+from bipclust_spark.graph.exact_sum import exact_sum
 from bipclust_spark.graph.joins import look_up
 from bipclust_spark.graph.matrix import Matrix
-from bipclust_spark.graph.shares import Shares, normalize
-from bipclust_spark.graph.sums import exact_sum
-from bipclust_spark.io.scratch import Scratch
-from bipclust_spark.kernels import leak as kernel
-from bipclust_spark.kernels.shares import NORMALIZED, Model
-from bipclust_spark.kernels.shares import shares as matrix_shares
+from bipclust_spark.graph.model import NORMALIZED, Model
+from bipclust_spark.graph.model import shares as matrix_shares
+from bipclust_spark.graph.normalize import Shares, normalize
+from bipclust_spark.store.scratch import Scratch
 
 _BINS = 20
 
@@ -41,7 +41,7 @@ def measure(edges: Edges, clusters: DataFrame, model: Model, scratch: Scratch) -
 
 def measure_shares(shares: Shares, clusters: DataFrame, scratch: Scratch) -> Measures:
     """Measure `clusters` on a graph that is already normalized."""
-    leaks = scratch.cut(unit_leaks(shares, clusters, scratch), "leaks")
+    leaks = scratch.checkpoint(unit_leaks(shares, clusters, scratch), "leaks")
     stray = F.min(F.when(F.col("cluster").isNull(), F.col("unit")))
     example, strays, top = leaks.agg(
         stray, F.count_if(F.col("cluster").isNull()), F.max("unclustered")
@@ -83,8 +83,8 @@ def summarize(
 ) -> tuple[dict[str, Any], np.ndarray]:
     """The summary of `labels`, which run from 0 without a gap, and each unit's leak."""
     dose, exposure = matrix_shares(weights, model)
-    leaks = kernel.unit_leaks(dose, exposure, labels)
-    unclustered = kernel.unit_leaks(dose, exposure, np.arange(len(labels)))
+    leaks = formulas.unit_leaks(dose, exposure, labels)
+    unclustered = formulas.unit_leaks(dose, exposure, np.arange(len(labels)))
     top = _top(unclustered.max(), model)
     counts, _ = np.histogram(np.minimum(leaks, top), _BINS, (0, top))
     summary = _summary(np.bincount(labels), leaks.sum(), unclustered.sum(), counts.tolist(), top)
@@ -100,15 +100,15 @@ def unit_leaks(shares: Shares, clusters: DataFrame, scratch: Scratch) -> DataFra
     linked = shares.units.where(F.col("degree") > 0).select("unit", "degree")
     rows = shares.frame.drop("unit_degree", "item_degree")
     rows = look_up(rows, linked.join(clusters, "unit", "left"), ["unit"], "item")
-    rows = scratch.cut(rows, "clustered")
+    rows = scratch.checkpoint(rows, "clustered")
     own_dose = exact_sum(F.col("dose"), shares.largest_dose).alias("own_dose")
     cells = rows.groupBy("item", "cluster").agg(F.count("*").alias("degree"), own_dose)
-    rows = look_up(rows, scratch.cut(cells, "cells"), ["item", "cluster"], "unit")
+    rows = look_up(rows, scratch.checkpoint(cells, "cells"), ["item", "cluster"], "unit")
 
     heaviest_item = shares.items.agg(F.max("total")).collect()[0][0]
     largest = shares.largest_exposure * shares.model.dose(heaviest_item, heaviest_item)
     edge_leaks = {
-        name: kernel.edge_leak(F.col("exposure"), F.col("item_dose"), F.col(own))
+        name: formulas.edge_leak(F.col("exposure"), F.col("item_dose"), F.col(own))
         for name, own in (("leak", "own_dose"), ("unclustered", "dose"))
     }
     sums = [exact_sum(value, largest).alias(name) for name, value in edge_leaks.items()]
@@ -134,7 +134,7 @@ def _summary(
         "sizes": sizes.tolist(),
         "leak": float(leaked / units),
         "leak_unit_randomized": float(unclustered / units),
-        "leak_random_clusters": kernel.random_cluster_leak(unclustered / units, sizes),
+        "leak_random_clusters": formulas.random_cluster_leak(unclustered / units, sizes),
         "leak_histogram": {
             "edges": np.linspace(0, top, _BINS + 1).tolist(),
             "counts": list(counts),

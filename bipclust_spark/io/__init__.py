@@ -1,1 +1,1 @@
-"""Tables in and results out. Nothing else touches storage."""
+"""Tables in: every format and spelling becomes a DataFrame of ids and numbers."""

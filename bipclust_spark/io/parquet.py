@@ -16,11 +16,11 @@ from pyspark.sql import SparkSession
 from pyspark.sql import types as T
 
 from bipclust_spark.errors import InputError
+from bipclust_spark.filesystems.local import LocalLocation
+from bipclust_spark.filesystems.locate import Location
 from bipclust_spark.io.columns import Part, convert
 from bipclust_spark.io.fields import Field, match
 from bipclust_spark.io.formats import about
-from bipclust_spark.io.locations.local import LocalLocation
-from bipclust_spark.io.storage import Location
 
 _MOST_FOOTERS = 5000
 # Spark has no unsigned integers, and reads each as the next wider type.

@@ -12,13 +12,13 @@ from pyspark.errors import AnalysisException, ParseException
 from pyspark.sql import DataFrame, SparkSession
 
 from bipclust_spark.errors import InputError
+from bipclust_spark.filesystems.locate import Entry, Location, find_files, heads, locate
 from bipclust_spark.io.columns import Part, convert
 from bipclust_spark.io.csv.files import read_csv
 from bipclust_spark.io.fields import Field, match, number_check, refuse_bad_number
 from bipclust_spark.io.formats import PARQUET, about
 from bipclust_spark.io.frames import as_spark_frame
 from bipclust_spark.io.parquet import read_parquet
-from bipclust_spark.io.storage import Entry, Location, find_files, heads, locate
 from bipclust_spark.io.text.dialect import Dialect
 from bipclust_spark.io.text.layout import SHORT_HEAD
 from bipclust_spark.redaction import redact

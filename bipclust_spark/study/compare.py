@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
+from bipclust_spark.clustering.kernels.partition import check_search, checked_weights
 from bipclust_spark.errors import InputError
-from bipclust_spark.kernels.partition import check_search, checked_weights
 from bipclust_spark.progress import step
 from bipclust_spark.study.accuracy import MEASURES, measures
 from bipclust_spark.study.outcomes import Outcomes, linear, lipschitz, pure_exposure

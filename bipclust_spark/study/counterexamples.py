@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from bipclust_spark.kernels.leak import unit_leaks
-from bipclust_spark.kernels.shares import shares
+from bipclust_spark.graph.model import shares, unit_leaks
 
 
 class Counterexample(NamedTuple):

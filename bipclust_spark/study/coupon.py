@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from bipclust_spark.experiment.arms import TREATMENT
+from bipclust_spark.randomization.arms import TREATMENT
 from bipclust_spark.study.marketplace import Marketplace
 from bipclust_spark.study.simulation import Simulation
 

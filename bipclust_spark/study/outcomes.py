@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bipclust_spark.experiment.ips import is_pure
+from bipclust_spark.analysis.estimators.ips import is_pure
 
 # (z, e, rng) -> outcomes, each with an entry for every unit. `rng` is for noise within a draw.
 Outcomes = Callable[[np.ndarray, np.ndarray, np.random.Generator], np.ndarray]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from bipclust_spark.kernels.shares import shares
+from bipclust_spark.graph.model import shares
 
 _WEIGHTS = np.array(
     [[2, 0, 0, 0], [1, 1, 0, 0], [0, 3, 1, 0], [0, 0, 3, 0], [0, 0, 1, 1], [0, 0, 0, 2]]

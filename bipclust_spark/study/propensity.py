@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bipclust_spark.experiment.ips import WEIGHT, ips, ips_weights, is_pure
-from bipclust_spark.experiment.sums import OUTCOME, ClusterSums
+from bipclust_spark.analysis.cluster_sums import OUTCOME, ClusterSums
+from bipclust_spark.analysis.estimators.ips import WEIGHT, ips, ips_weights, is_pure
 from bipclust_spark.study.outcomes import Outcomes
 from bipclust_spark.study.simulation import Simulation
 

@@ -8,13 +8,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from bipclust_spark.experiment.estimators import Trial, dim
-from bipclust_spark.experiment.sums import OUTCOME, ClusterSums
-from bipclust_spark.kernels import exposure_design
-from bipclust_spark.kernels.leak import unit_leaks
-from bipclust_spark.kernels.partition import partition
-from bipclust_spark.kernels.rivals import RIVALS
-from bipclust_spark.kernels.shares import shares
+from bipclust_spark.analysis.cluster_sums import OUTCOME, ClusterSums
+from bipclust_spark.analysis.estimators.base import Trial, dim
+from bipclust_spark.clustering.kernels.partition import partition
+from bipclust_spark.clustering.kernels.rivals import exposure_design
+from bipclust_spark.clustering.kernels.rivals.designs import RIVALS
+from bipclust_spark.graph.model import shares, unit_leaks
 from bipclust_spark.study.outcomes import Outcomes
 
 DESIGNS = ("leak", *RIVALS)

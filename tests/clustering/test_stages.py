@@ -5,21 +5,21 @@ from chispa import assert_df_equality
 from definitions import by_row, fold_of, frame_of, h_of, planted
 from scipy.sparse.csgraph import connected_components
 
-from bipclust_spark.clustering import swaps, tasks
-from bipclust_spark.clustering.affinity import affinity_hierarchy
 from bipclust_spark.clustering.budget import Budget
-from bipclust_spark.clustering.components import jump_to_roots
-from bipclust_spark.clustering.line import line, segment
-from bipclust_spark.clustering.packing import Layout, by_cluster
+from bipclust_spark.clustering.kernels.blockwise.rounds import Plan
+from bipclust_spark.clustering.kernels.refine.balance import bounds_of
 from bipclust_spark.clustering.pipeline import Search, cluster
+from bipclust_spark.clustering.spark import swaps, tasks
+from bipclust_spark.clustering.spark.affinity import affinity_hierarchy
+from bipclust_spark.clustering.spark.components import jump_to_roots
+from bipclust_spark.clustering.spark.line import line, segment
+from bipclust_spark.clustering.spark.packing import Layout, by_cluster
 from bipclust_spark.errors import InputError
 from bipclust_spark.graph.edges import read_edges
 from bipclust_spark.graph.fold import sampled_fold
-from bipclust_spark.graph.shares import normalize
-from bipclust_spark.io.scratch import Scratch
-from bipclust_spark.kernels.balance import bounds_of
-from bipclust_spark.kernels.rounds import Plan
-from bipclust_spark.kernels.shares import NORMALIZED
+from bipclust_spark.graph.model import NORMALIZED
+from bipclust_spark.graph.normalize import normalize
+from bipclust_spark.store.scratch import Scratch
 
 SEGMENTS = "unit string, position long, offset long, degree long, cluster int"
 
@@ -50,9 +50,9 @@ def test_components_are_those_of_scipy(spark, scratch):
 def test_the_line_numbers_every_unit_and_keeps_groups_together(spark, scratch):
     weights, truth = planted(5, 24, seed=0, stray=0)
     shares = shares_of(spark, weights, scratch)
-    links = scratch.cut(sampled_fold(shares, partners=16, seed=0), "links")
+    links = scratch.checkpoint(sampled_fold(shares, partners=16, seed=0), "links")
     hierarchy = affinity_hierarchy(shares.units, links, scratch, most_nodes=8, largest=60, seed=0)
-    placed = scratch.cut(line(hierarchy, hierarchy.nodes.toPandas()), "line")
+    placed = scratch.checkpoint(line(hierarchy, hierarchy.nodes.toPandas()), "line")
     position, degrees = by_row(placed, "position"), np.diff(weights.indptr)
     order = np.argsort(position)
     assert position[order].tolist() == list(range(120))

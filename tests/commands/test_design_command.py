@@ -7,7 +7,7 @@ from logs import G, neighbourhoods, snapshot, stored, unit_leaks, write_csv
 
 from bipclust_spark import InputError, design, open_design
 from bipclust_spark.clustering.pipeline import METHODS
-from bipclust_spark.io.designs import assignment_fingerprint
+from bipclust_spark.store.designs import assignment_fingerprint
 
 ROWS = neighbourhoods()
 SAMPLES = Path(__file__).parents[1] / "samples"

@@ -11,12 +11,12 @@ from bipclust_spark import InputError
 from bipclust_spark.graph import fold as folding
 from bipclust_spark.graph import joins
 from bipclust_spark.graph.edges import read_edges
+from bipclust_spark.graph.exact_sum import exact_sum
 from bipclust_spark.graph.holdout import holdout
 from bipclust_spark.graph.leak import measure_shares
-from bipclust_spark.graph.shares import normalize
-from bipclust_spark.graph.sums import exact_sum
-from bipclust_spark.io.scratch import Scratch
-from bipclust_spark.kernels.shares import NORMALIZED, Model
+from bipclust_spark.graph.model import NORMALIZED, Model
+from bipclust_spark.graph.normalize import normalize
+from bipclust_spark.store.scratch import Scratch
 
 WEIGHTS = random_weights(40, 12, seed=3)
 LABELS = np.arange(40) % 3

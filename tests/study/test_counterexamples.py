@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from bipclust_spark.kernels.partition import partition
-from bipclust_spark.kernels.rivals import dose_variance
+from bipclust_spark.clustering.kernels.partition import partition
+from bipclust_spark.clustering.kernels.rivals.designs import dose_variance
 from bipclust_spark.study.counterexamples import COUNTEREXAMPLES, counterexamples, rival_cost
 
 

@@ -10,9 +10,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from bipclust_spark.experiment.bias import bias_factor, delta_bound
-from bipclust_spark.kernels.leak import unit_leaks
-from bipclust_spark.kernels.shares import NORMALIZED, Model, shares
+from bipclust_spark.analysis.bias import bias_factor, delta_bound
+from bipclust_spark.graph.model import NORMALIZED, Model, shares, unit_leaks
 from bipclust_spark.study import outcomes
 from bipclust_spark.study.simulation import Simulation
 

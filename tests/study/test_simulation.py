@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bipclust_spark import InputError, compare_designs
-from bipclust_spark.experiment.ips import pure_hits
+from bipclust_spark.analysis.estimators.ips import pure_hits
 from bipclust_spark.study.accuracy import accuracy
 from bipclust_spark.study.graphs import block_model
 from bipclust_spark.study.outcomes import pure_exposure

@@ -10,9 +10,9 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from bipclust_spark.errors import InputError
+from bipclust_spark.filesystems.local import LocalLocation
+from bipclust_spark.filesystems.locate import runs_here
 from bipclust_spark.io.csv.cells import Cells, Group, number_shapes, unpack
-from bipclust_spark.io.locations.local import LocalLocation
-from bipclust_spark.io.storage import runs_here
 from bipclust_spark.io.text.rows import Reading, first_that_reads, read_batches
 from bipclust_spark.redaction import redact
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from bipclust_spark.filesystems.locate import Entry
 from bipclust_spark.io.fields import Field
-from bipclust_spark.io.storage import Entry
 from bipclust_spark.io.text.rows import SEPARATOR, Reading
 
 _MOST_SHAPES = 10_000

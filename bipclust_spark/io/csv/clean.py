@@ -9,8 +9,8 @@ from __future__ import annotations
 from pyspark.sql import Row, SparkSession
 from pyspark.sql import functions as F
 
+from bipclust_spark.filesystems.locate import Entry
 from bipclust_spark.io.csv.cells import Cells, Group, number_shapes
-from bipclust_spark.io.storage import Entry
 from bipclust_spark.io.text.decoding import MAX_LINE_LENGTH
 from bipclust_spark.io.text.layout import MAX_COLUMNS, Layout
 from bipclust_spark.io.text.marks import point_is_usual

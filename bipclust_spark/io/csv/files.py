@@ -9,6 +9,7 @@ from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
 from bipclust_spark.errors import InputError
+from bipclust_spark.filesystems.locate import Entry, heads
 from bipclust_spark.io.columns import Part, convert
 from bipclust_spark.io.csv import small
 from bipclust_spark.io.csv.careful import read_carefully
@@ -16,7 +17,6 @@ from bipclust_spark.io.csv.cells import Cells, Group
 from bipclust_spark.io.csv.clean import read_clean
 from bipclust_spark.io.fields import Field, match
 from bipclust_spark.io.formats import about, refuse_foreign
-from bipclust_spark.io.storage import Entry, heads
 from bipclust_spark.io.text.dialect import Dialect
 from bipclust_spark.io.text.layout import LONG_HEAD, SHORT_HEAD, Layout, sniff
 from bipclust_spark.io.text.marks import decimal_mark

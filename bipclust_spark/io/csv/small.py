@@ -8,9 +8,9 @@ from itertools import chain
 import pandas as pd
 from pyspark.sql import SparkSession
 
+from bipclust_spark.filesystems.locate import heads
 from bipclust_spark.io.csv.cells import Cells, Group, unpack
 from bipclust_spark.io.formats import about
-from bipclust_spark.io.storage import heads
 from bipclust_spark.io.text.rows import SEPARATOR, Batch, first_that_reads, read_batches
 
 MAX_BYTES = 16 << 20

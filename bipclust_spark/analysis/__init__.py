@@ -1,0 +1,1 @@
+"""From outcomes to effects. Spark reduces rows to sums by cluster, and NumPy does the rest."""

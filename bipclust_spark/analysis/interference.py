@@ -1,0 +1,155 @@
+"""What the graph adds to an analysis: each unit's exposure, and how it fell out by arm."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from bipclust_spark.analysis.estimators.exposure import exposure_columns
+from bipclust_spark.analysis.estimators.ips import WEIGHT, ips_weights, is_pure
+from bipclust_spark.analysis.propensity import propensities
+from bipclust_spark.errors import InputError
+from bipclust_spark.graph.exact_sum import exact_sum
+from bipclust_spark.graph.exposure import cells, exposures
+from bipclust_spark.graph.normalize import Shares
+from bipclust_spark.randomization.assignment import Assignment
+from bipclust_spark.store.scratch import Scratch
+
+DELTAS = (0.1, 0.3, 0.5)
+TINY_PROPENSITY = 0.01
+_BINS = 20
+
+
+@dataclass(frozen=True)
+class Exposed:
+    """The units with their exposure. `columns` are for the sums; `summary` is ready for JSON."""
+
+    frame: DataFrame
+    columns: dict[str, Column]
+    summary: dict[str, Any]
+    warnings: list[str]
+
+
+def expose(
+    units: DataFrame,
+    shares: Shares,
+    assignment: Assignment,
+    control: str,
+    scratch: Scratch,
+    delta: float | None,
+    seed: int,
+) -> Exposed:
+    """Add exposures to `units` (`unit`, `arm`, ...), and for a `delta` the weights of IPS."""
+    arms = [control, *sorted(set(assignment.arms) - {control})]
+    graph = cells(shares, assignment.frame, scratch)
+    measured = exposures(graph, arms)
+    if delta is not None:
+        measured = measured.join(propensities(graph, assignment, delta, seed), "unit", "left")
+    frame = units.join(measured, "unit", "left").fillna(0, measured.drop("unit").columns)
+    frame = scratch.checkpoint(_with_totals(frame, arms), "exposed")
+
+    set_by = {arm: F.col(f"set_by_{number}") for number, arm in enumerate(arms) if number}
+    columns = exposure_columns(set_by, F.col("reach"), F.log1p("degree"), F.col("leak"))
+    deltas = sorted({*DELTAS, delta or DELTAS[0]})
+    flags = {f"pure {each}": is_pure(F.col("foreign"), each) for each in deltas}
+    if delta is not None:
+        columns[WEIGHT], flags["tiny"] = _weighting(assignment, flags[f"pure {delta}"])
+
+    table = _tabulate(frame, flags)
+    count, linked = int(table["units"].sum()), int(table.dropna(subset=["bin"])["units"].sum())
+    if not linked:
+        raise InputError("No unit of --edges is in the assignment. Do the ids match?")
+    summary = {
+        "leak": max(float(table["leak"].sum() / count), 0.0),
+        "units_without_edges": count - linked,
+        "units_not_assigned": shares.units.where(F.col("degree") > 0).count() - linked,
+        "tiny_propensity_share": None if delta is None else float(table["tiny"].sum() / count),
+        "arms": {arm: _describe(table[table["arm"] == arm], deltas) for arm in arms},
+    }
+    return Exposed(frame, columns, summary, _warnings(summary))
+
+
+def _with_totals(frame: DataFrame, arms: list[str]) -> DataFrame:
+    """Add the `reach`, its `foreign` part, and `exposure` and `dose` as the paper scales them.
+
+    There control, the first arm, is -1 and any treatment is 1.
+    """
+    numbers = range(len(arms))
+    set_by, dosed_by = ([F.col(f"{part}_{n}") for n in numbers] for part in ("set_by", "dosed_by"))
+    foreign = [F.when(F.col("arm") != arms[n], set_by[n]).otherwise(0.0) for n in numbers]
+    return frame.withColumns(
+        {
+            "reach": sum(set_by[1:], set_by[0]),
+            "foreign": sum(foreign[1:], foreign[0]),
+            "exposure": sum(set_by[1:], -set_by[0]),
+            "dose": sum(dosed_by[1:], -dosed_by[0]),
+        }
+    )
+
+
+def _weighting(assignment: Assignment, is_pure_here: Column) -> tuple[Column, Column]:
+    """Each unit's IPS weight, and whether its chance to be pure is tiny.
+
+    The chance of a unit's arm is known, so only its purity within that arm was simulated.
+    """
+    pure, hits, draws = is_pure_here.cast("double"), F.col("hits"), F.col("draws")
+    odds = [
+        F.when(F.col("arm") == arm, len(assignment.arms) / count)
+        for arm, count in Counter(assignment.arms).items()
+    ]
+    tiny = hits + pure < TINY_PROPENSITY * (draws + 1)
+    return F.coalesce(*odds) * ips_weights(pure, hits, draws), tiny
+
+
+def _tabulate(frame: DataFrame, flags: dict[str, Column]) -> pd.DataFrame:
+    """Sums by arm and by bin of the treated share of exposure. Units without edges have no bin."""
+    names = ("exposure", "dose", "foreign", "leak")
+    largest = frame.agg(*(F.max(F.abs(name)).alias(name) for name in names)).collect()[0]
+    treated = 1 - F.col("set_by_0") / F.col("reach")
+    bin_ = F.when(F.col("reach") > 0, F.least(F.floor(treated * _BINS), F.lit(_BINS - 1)))
+    table = frame.groupBy("arm", bin_.alias("bin")).agg(
+        F.count("*").alias("units"),
+        F.sum("degree").alias("edges"),
+        *(exact_sum(F.col(name), largest[name] or 1.0).alias(name) for name in names),
+        *(F.count_if(flag).alias(f"flag_{n}") for n, flag in enumerate(flags.values())),
+    )
+    named: pd.DataFrame = table.toPandas()
+    named = named.rename(columns={f"flag_{n}": name for n, name in enumerate(flags)})
+    return named.sort_values(["arm", "bin"])
+
+
+def _describe(arm: pd.DataFrame, deltas: list[float]) -> dict[str, Any]:
+    units, binned = arm["units"].sum(), arm.dropna(subset=["bin"])
+
+    def mean(name: str, count: int) -> float | None:
+        return float(arm[name].sum() / count) if count else None
+
+    histogram = np.bincount(binned["bin"].to_numpy(int), binned["units"].to_numpy(), _BINS)
+    return {
+        "dose": mean("dose", arm["edges"].sum()),
+        "exposure": mean("exposure", binned["units"].sum()),
+        "foreign": mean("foreign", units),
+        "pure": [{"delta": each, "share": mean(f"pure {each}", units)} for each in deltas],
+        "histogram": histogram.astype(int).tolist(),
+    }
+
+
+def _warnings(summary: dict[str, Any]) -> list[str]:
+    warnings = []
+    if outside := summary["units_not_assigned"]:
+        warnings.append(
+            f"Units of the edges that are not in the experiment: {outside:,}. The total effect "
+            "here is that of treating all assigned units, and leaves those as they are."
+        )
+    if tiny := summary["tiny_propensity_share"]:
+        warnings.append(
+            f"{tiny:.1%} of the units had under a {TINY_PROPENSITY:.0%} chance to be pure in "
+            "their arm. The IPS estimate misses or overweights them, so don't rely on it."
+        )
+    return warnings

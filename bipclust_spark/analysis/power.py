@@ -1,0 +1,182 @@
+"""The noise and the bias that each candidate design would have, and which is best when."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from bipclust_spark.analysis.bias import bias_factor
+from bipclust_spark.analysis.cluster_sums import ClusterSums
+from bipclust_spark.analysis.estimators.base import NotEstimable, Trial, cuped
+
+Row = dict[str, Any]
+
+_GRID_POINTS = 31
+_AA_DRAWS = 1_000
+# Among more clusters the mean of an arm is near enough to normal, and replaying it is slow.
+_MOST_REPLAYED = 30
+# Below this, no randomization test at 5% can reject.
+_FEW_CLUSTERS = 8
+
+
+@dataclass(frozen=True)
+class Goal:
+    """The two-sided test that the experiment is planned for."""
+
+    alpha: float = 0.05
+    power: float = 0.8
+    treated_share: float = 0.5
+
+    def split(self, count: int) -> tuple[int, int]:
+        """How many of `count` clusters are treated, and how many are not."""
+        treated = min(max(math.floor(count * self.treated_share + 1e-9), 1), count - 1)
+        return treated, count - treated
+
+    def mde(self, std_error: float, count: int) -> float | None:
+        """The least effect on the estimate that the test finds with the planned power."""
+        arms = np.array(self.split(count), dtype=float)
+        if arms.min() < 2:
+            return None
+        df = np.sum(1 / arms) ** 2 / np.sum(1 / (arms**2 * (arms - 1)))  # Bell-McCaffrey, if equal
+        return float(special.stdtrit(df, [1 - self.alpha / 2, self.power]).sum() * std_error)
+
+
+def aa_std_error(
+    sums: ClusterSums, goal: Goal, covariates: Sequence[str] = (), *, by_unit: bool = False
+) -> float:
+    """The standard deviation of the difference in means over all draws of the arms, with no effect.
+
+    It is exact for clusters of equal size, and else right to first order.
+    """
+    history = Trial(sums, np.zeros(len(sums.sizes)))
+    residual = history.null_residual(covariates)
+    if by_unit:
+        count, variance = int(sums.sizes.sum()), sums.variance(residual)
+    else:
+        count, variance = len(sums.sizes), float(sums.totals(residual).var(ddof=1))
+    spread = math.sqrt(variance * sum(1 / arm for arm in goal.split(count)))
+    return spread * count / abs(float(history.denominators.sum()))
+
+
+def false_alarms(sums: ClusterSums, goal: Goal, covariates: Sequence[str] = ()) -> float | None:
+    """How often the t test finds an effect in A/A draws. Skewed cluster means can push that up."""
+    count = len(sums.sizes)
+    if count > _MOST_REPLAYED or min(goal.split(count)) < 2:
+        return None
+    rng = np.random.default_rng(0)
+    draws = [rng.permutation(count) < goal.split(count)[0] for _ in range(_AA_DRAWS)]
+    alarms = 0
+    for arms, times in zip(*np.unique(draws, axis=0, return_counts=True), strict=True):
+        with suppress(NotEstimable):
+            p_value = cuped(Trial(sums, arms, False), True, covariates).estimate.p_value
+            alarms += int(times) * (p_value is not None and p_value < goal.alpha)
+    return alarms / _AA_DRAWS
+
+
+def candidate(
+    sums: ClusterSums, leak: float, goal: Goal, covariates: Sequence[str], *, by_unit: bool = False
+) -> Row:
+    """A design with these cluster sums, or unit-level randomization of the same units."""
+    count = int(sums.sizes.sum()) if by_unit else len(sums.sizes)
+    plain = aa_std_error(sums, goal, by_unit=by_unit)
+    adjusted = aa_std_error(sums, goal, covariates, by_unit=by_unit) if covariates else None
+    return {
+        "clusters": None if by_unit else count,
+        "treated": goal.split(count)[0],
+        "leak": leak,
+        "std_error": plain,
+        "mde": goal.mde(plain, count),
+        "std_error_cuped": adjusted,
+        "mde_cuped": None if adjusted is None else goal.mde(adjusted, count),
+        "false_alarms": None if by_unit else false_alarms(sums, goal, covariates),
+        "bias_per_spillover": bias_factor(leak, count) / 2,  # a spillover is 2γ
+    }
+
+
+def advise(rows: Sequence[Row], spillover: float | None) -> dict[str, Any]:
+    """Recommend one of the candidates, the last of which randomizes by unit.
+
+    Without a `spillover`, assume the least that matters: as large as the effect that unit-level
+    randomization could just detect.
+    """
+    by_unit = rows[-1]
+    assumed = abs(spillover) if spillover is not None else by_unit["mde_cuped"] or by_unit["mde"]
+    assumed = _noise(by_unit) if assumed is None else assumed
+    ranges = _best_ranges(rows)
+    top = 1.5 * max(assumed, *(each["from"] for each in ranges[:2])) or 4 * _noise(by_unit)
+    grid = np.linspace(0, top, _GRID_POINTS).tolist()
+    return {
+        "candidates": [
+            row | {"rmse": _rmse(row, assumed), "rmse_by_spillover": [_rmse(row, s) for s in grid]}
+            for row in rows
+        ],
+        "spillovers": grid,
+        "best_ranges": ranges,
+        "recommended": [each for each in ranges if each["from"] <= assumed][-1]
+        | {"spillover": assumed},
+    }
+
+
+def cautions(advice: dict[str, Any], alpha: float) -> list[str]:
+    """Why the recommended design may look better in the past than it will be."""
+    clusters, rows = advice["recommended"]["clusters"], advice["candidates"]
+    if clusters is None:
+        return []
+    chosen, warnings = next(row for row in rows if row["clusters"] == clusters), []
+    if clusters < _FEW_CLUSTERS:
+        warnings.append(
+            f"An error measured on only {clusters} clusters is itself uncertain, and so few allow "
+            "only a weak test. Compare the MDEs before you choose."
+        )
+    if (chosen["false_alarms"] or 0) > 1.3 * alpha:
+        warnings.append(
+            f"With {clusters} clusters, {chosen['false_alarms']:.1%} of A/A tests on the past "
+            "outcomes find an effect. Decide by the randomization test, which keeps its level."
+        )
+    if _noise(chosen) < _noise(rows[-1]):
+        warnings.append(
+            f"In the past outcomes {clusters:,} clusters are less noisy than single units. That "
+            "may be luck: plan on at least the error of unit-level randomization."
+        )
+    return warnings
+
+
+def _noise(row: Row) -> float:
+    """The standard error of the estimate that the analysis would lead with."""
+    return float(row["std_error"] if row["std_error_cuped"] is None else row["std_error_cuped"])
+
+
+def _rmse(row: Row, spillover: float) -> float:
+    return math.hypot(_noise(row), spillover * row["bias_per_spillover"])
+
+
+def _best_ranges(rows: Sequence[Row]) -> list[Row]:
+    """The design of least RMSE over each range of spillovers, from 0 up.
+
+    The squared RMSE is a line in the squared spillover, so this walks the lower envelope of lines.
+    A design with one cluster in an arm allows no interval, and is passed over.
+    """
+    rows = [row for row in rows if row["mde"] is not None] or rows
+    best = min(rows, key=lambda row: (_noise(row), row["bias_per_spillover"]))
+    ranges = [{"clusters": best["clusters"], "from": 0.0, "to": None}]
+    # Equal biases differ by rounding, which would give a crossing at an absurd spillover.
+    while rivals := [
+        r for r in rows if r["bias_per_spillover"] < best["bias_per_spillover"] - 1e-9
+    ]:
+        crossings = [(_crossing(best, row), row["bias_per_spillover"]) for row in rivals]
+        first = crossings.index(min(crossings))
+        best, ranges[-1]["to"] = rivals[first], crossings[first][0]
+        ranges.append({"clusters": best["clusters"], "from": crossings[first][0], "to": None})
+    return ranges
+
+
+def _crossing(quiet: Row, fair: Row) -> float:
+    """The spillover past which the design with less bias has the lower RMSE."""
+    saved = quiet["bias_per_spillover"] ** 2 - fair["bias_per_spillover"] ** 2
+    return math.sqrt(max(_noise(fair) ** 2 - _noise(quiet) ** 2, 0.0) / saved)

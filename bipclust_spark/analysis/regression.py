@@ -1,0 +1,120 @@
+"""Least squares on cluster sums, with CR2 errors and Bell-McCaffrey degrees of freedom.
+
+CR2 multiplies the residuals of cluster c by (I - H_cc)^(-1/2), a matrix as large as the cluster.
+With regressors W made orthonormal, H_cc = W_c W_c', and
+
+    (I - W_c W_c')^(-1/2) W_c = W_c (I - S_c)^(-1/2),    S_c = W_c' W_c,
+
+so only the small S_c is ever needed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from bipclust_spark.analysis.cluster_sums import ClusterSums, Floats, Term
+
+# Eigenvalues of matrices scaled to 1 count as zero below this.
+_SINGULAR = 1e-9
+# Results this far below the outcome's own size are rounding error.
+_ROUNDING = 1e-12
+
+
+class Estimate(NamedTuple):
+    """A value with its CR2 error. The error is None where a single cluster decides the value."""
+
+    value: float
+    std_error: float | None = None
+    df: float | None = None
+    variance_shares: Floats | None = None  # by cluster
+
+    @property
+    def p_value(self) -> float | None:
+        if not self.std_error or self.df is None:
+            return None
+        return float(2 * special.stdtr(self.df, -abs(self.value) / self.std_error))
+
+    def interval(self, alpha: float) -> tuple[float, float] | tuple[None, None]:
+        if not self.std_error or self.df is None:
+            return None, None
+        margin = float(special.stdtrit(self.df, 1 - alpha / 2)) * self.std_error
+        return self.value - margin, self.value + margin
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A fitted regression, in the coordinates that make its regressors orthonormal."""
+
+    basis: Floats  # regressors x rank: W = X basis
+    blind: Floats  # regressors x (regressors - rank): directions that the data do not determine
+    loadings: Floats  # W'y
+    scores: Floats  # W_c' (residuals of c)
+    leverages: Floats  # the eigenvalues of S_c
+    axes: Floats  # and its eigenvectors
+    rounding: float
+
+    @property
+    def coefficients(self) -> Floats:
+        return np.asarray(self.basis @ self.loadings)
+
+    def determines(self, contrast: Floats) -> bool:
+        """Whether this combination of coefficients is the same in every solution."""
+        seen, unseen = np.linalg.norm(contrast @ self.basis), np.linalg.norm(contrast @ self.blind)
+        return bool(unseen <= 1e-6 * seen)
+
+    def estimate(self, contrast: Floats) -> Estimate:
+        direction = contrast @ self.basis
+        value = self.clean(float(direction @ self.loadings))
+        along = direction @ self.axes
+        free = self.leverages < 1 - _SINGULAR
+        if np.sum(along[~free] ** 2) > _SINGULAR * (direction @ direction):
+            return Estimate(value)
+        adjusted = free * along / np.sqrt(np.where(free, 1 - self.leverages, 1.0))
+        parts = np.einsum("cj,cjk,ck->c", self.scores, self.axes, adjusted) ** 2
+        std_error = self.clean(float(np.sqrt(parts.sum())))
+        shares = parts / parts.sum() if std_error else None
+        return Estimate(value, std_error, self._degrees_of_freedom(adjusted), shares)
+
+    def clean(self, value: float) -> float:
+        """Zero in place of rounding error, so that it is never tested or divided by."""
+        return value if abs(value) > self.rounding else 0.0
+
+    def _degrees_of_freedom(self, adjusted: Floats) -> float:
+        """tr(P)^2 / tr(P^2) for the K x K matrix P = diag(d) - B B', which is never formed."""
+        d = np.sum(self.leverages * adjusted**2, axis=1)
+        b = np.einsum("cjk,ck->cj", self.axes, self.leverages * adjusted)
+        lengths = np.sum(b**2, axis=1)
+        squares = np.sum((d - lengths) ** 2) + np.sum((b.T @ b) ** 2) - np.sum(lengths**2)
+        return float(np.sum(d - lengths) ** 2 / squares)
+
+
+def fit(sums: ClusterSums, regressors: Sequence[Term], outcome: Term) -> Fit:
+    """Regress one term on others. Redundant regressors do no harm."""
+    cross = sums.cross([*regressors, outcome])
+    gram, moments = cross[:, :-1, :-1], cross[:, :-1, -1]
+    basis, blind = _orthonormalize(gram.sum(axis=0))
+    blocks = basis.T @ gram @ basis
+    loadings = moments.sum(axis=0) @ basis
+    leverages, axes = np.linalg.eigh(blocks)
+    size = np.sqrt(max(cross[:, -1, -1].sum(), 0.0) / sums.sizes.sum())
+    scores = moments @ basis - blocks @ loadings
+    return Fit(basis, blind, loadings, scores, leverages, axes, _ROUNDING * size)
+
+
+def residual(sums: ClusterSums, regressors: Sequence[Term], outcome: Term) -> Term:
+    """What the regressors leave of the outcome."""
+    slopes = fit(sums, regressors, outcome).coefficients
+    return np.asarray(outcome - np.tensordot(slopes, np.stack(regressors), axes=1))
+
+
+def _orthonormalize(gram: Floats) -> tuple[Floats, Floats]:
+    lengths = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1.0))
+    values, vectors = np.linalg.eigh(gram / np.outer(lengths, lengths))
+    vectors = vectors / lengths[:, None]
+    kept = values > _SINGULAR
+    return vectors[:, kept] / np.sqrt(values[kept]), vectors[:, ~kept]

@@ -1,0 +1,1 @@
+"""Merge nodes into a hierarchy, and find the first clusters."""

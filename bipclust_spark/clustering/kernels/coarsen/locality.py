@@ -1,0 +1,42 @@
+"""An order of the nodes that puts neighbours side by side in memory.
+
+A sweep over a large graph mostly waits for the sums of items, unless it has only just read them.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bipclust_spark.clustering.kernels.jit import kernel
+from bipclust_spark.clustering.kernels.level import Level, select, transpose
+
+_HUB = 8  # An item with this many times the mean number of nodes says nothing of where they are.
+
+
+def localized(level: Level) -> tuple[Level, np.ndarray]:
+    """The level in breadth-first order, and the old number of each of its nodes."""
+    by_item = transpose(level)
+    is_hub = np.diff(by_item.start) * level.items > _HUB * level.edges
+    order = _breadth_first(level, by_item, is_hub)
+    return select(level, order), order
+
+
+@kernel
+def _breadth_first(level: Level, by_item: Level, closed: np.ndarray) -> np.ndarray:
+    """Pass once through each item that is not `closed`."""
+    order, seen = np.empty(len(level.size), np.int64), np.zeros(len(level.size), np.bool_)
+    count = root = 0
+    for at in range(len(order)):
+        if at == count:
+            while seen[root]:
+                root += 1
+            order[count], seen[root] = root, True
+            count += 1
+        for item in level.item[level.start[order[at]] : level.start[order[at] + 1]]:
+            if not closed[item]:
+                closed[item] = True
+                for node in by_item.item[by_item.start[item] : by_item.start[item + 1]]:
+                    if not seen[node]:
+                        order[count], seen[node] = node, True
+                        count += 1
+    return order

@@ -1,0 +1,80 @@
+"""How kernels are compiled and seeded."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable, Iterator
+from functools import cache
+from importlib.resources import files
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# No fast-math: fused or reordered arithmetic would make results differ between processors.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+
+
+@cache
+def _edition() -> str:
+    """A digest of all source that kernels are compiled from, for the names of cached code.
+
+    Numba watches only a function's own file, and would keep stale copies of what it calls.
+    """
+    model = files("bipclust_spark.graph") / "model.py"
+    text = b"".join([*_sources(files(__package__)), model.read_bytes()])
+    return hashlib.blake2b(text, digest_size=4).hexdigest()
+
+
+def _sources(folder: Any) -> Iterator[bytes]:
+    """The Python files at any depth below `folder`, which may lie in a zip file."""
+    for entry in sorted(folder.iterdir(), key=lambda entry: entry.name):
+        if entry.is_dir():
+            yield from _sources(entry)
+        elif entry.name.endswith(".py"):
+            yield entry.read_bytes()
+
+
+def kernel(function: Function, **options: Any) -> Function:
+    """Compile on first use, and keep the machine code between runs if a folder is writable."""
+    function.__qualname__ += f"_{_edition()}"
+    try:
+        return numba.njit(cache=True, **_OPTIONS, **options)(function)
+    except RuntimeError:
+        return numba.njit(**_OPTIONS, **options)(function)
+
+
+def tight(function: Function) -> Function:
+    """A kernel that allocates nothing, and so is spared the counting of references to arrays."""
+    return kernel(function, _nrt=False)
+
+
+def inline(function: Function) -> Function:
+    """A tight kernel that is compiled into its callers."""
+    return numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function)
+
+
+@inline
+def draw(seed: int, counter: int) -> float:
+    """A uniform number in (0, 1) that depends on its two arguments alone (SplitMix64)."""
+    bits = np.uint64(seed) + np.uint64(counter) * np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return (np.float64((bits ^ (bits >> np.uint64(31))) >> np.uint64(12)) + 0.5) / 2.0**52
+
+
+@kernel
+def uniform(seed: int, count: int) -> np.ndarray:
+    """Uniform numbers that, unlike those of NumPy's generators, no release may change."""
+    values = np.empty(count)
+    for index in range(count):
+        values[index] = draw(seed, index)
+    return values
+
+
+def derive(seed: int, *purpose: object) -> int:
+    """An independent seed for one purpose."""
+    digest = hashlib.blake2b("/".join(map(str, (seed, *purpose))).encode(), digest_size=7)
+    return int.from_bytes(digest.digest(), "big")

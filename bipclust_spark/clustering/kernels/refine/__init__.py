@@ -1,0 +1,1 @@
+"""Move and swap nodes between clusters, within the bounds on their sizes."""

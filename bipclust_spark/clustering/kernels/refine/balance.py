@@ -1,0 +1,119 @@
+"""What sizes the clusters may have, and the cheapest moves that bring them there."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bipclust_spark.clustering.kernels.jit import inline, kernel
+from bipclust_spark.clustering.kernels.level import Level
+from bipclust_spark.clustering.kernels.refine.gains import State, best_move, move
+from bipclust_spark.errors import InputError
+
+# The nodes that stay in the running after a turn of `rebalance`, for each unit in excess.
+_SHORTLIST, _LEAST_SHORTLIST = 16, 1024
+
+
+class Bounds(NamedTuple):
+    """The least and the most units of each cluster."""
+
+    low: np.ndarray
+    high: np.ndarray
+
+    def admit(self, sizes: np.ndarray) -> bool:
+        return bool(np.all((self.low <= sizes) & (sizes <= self.high)))
+
+
+def bounds_of(units: int, clusters: int, max_ratio: float) -> Bounds:
+    """Sizes around the mean within `max_ratio`, or that differ by one where none are."""
+    if not 2 <= clusters <= units:
+        allowed = f"from 2 to {units:,}, the number of units" if units > 1 else "at least 2"
+        raise InputError(
+            f"--clusters is {clusters:,}, but must be {allowed}"
+            + ("." if units > 1 else f", and the units number {units}.")
+        )
+    least_high = -(-units // clusters)
+
+    def high_for(low: int) -> int:
+        high = int(min(low * max_ratio, units)) + 1
+        while high / low > max_ratio:
+            high -= 1
+        return high
+
+    low = min(max(math.ceil(2 * units / clusters / (1 + max_ratio)), 1), units // clusters)
+    while high_for(low) < least_high and low < units // clusters:
+        low += 1
+    return Bounds(np.full(clusters, low), np.full(clusters, max(high_for(low), least_high)))
+
+
+def deal(total: int, weights: np.ndarray) -> np.ndarray:
+    """Whole numbers that sum to `total`, each within one of its share by `weights`."""
+    marks = np.cumsum(weights).astype(object) * int(total) // max(int(weights.sum()), 1)
+    return np.diff(marks.astype(np.int64), prepend=0)
+
+
+def nearest_sizes(sizes: np.ndarray, bounds: Bounds) -> np.ndarray:
+    """Sizes within `bounds` with the same sum, which the fewest moves reach."""
+    near = np.clip(sizes, bounds.low, bounds.high)
+    missing = int(sizes.sum() - near.sum())
+    if missing > 0:
+        return near + deal(missing, bounds.high - near)
+    return near - deal(-missing, near - bounds.low)
+
+
+def rebalance(level: Level, state: State, bounds: Bounds) -> None:
+    """Drain the clusters that are too large, then fill those too small, cheapest moves first."""
+    everyone = np.arange(state.movable)
+    for limit, sign in ((bounds.high, 1), (bounds.low, -1)):
+        nodes = everyone
+        while (excess := int(np.maximum(sign * (state.sizes - limit), 0).sum())) > 0:
+            gains = _offers(level, state, limit, nodes)
+            order = nodes[np.argsort(-gains, kind="stable")[: np.isfinite(gains).sum()]]
+            # Gains go stale as nodes move, so they are taken afresh for each half.
+            if _take(level, state, limit, order, max(excess // 2, min(excess, 8))):
+                nodes = order[: max(_SHORTLIST * excess, _LEAST_SHORTLIST)]
+            elif nodes is everyone:
+                break
+            else:
+                nodes = everyone
+
+
+@inline
+def _with_room(state: State, limit: np.ndarray, start: int) -> int:
+    """The next cluster below its limit: a home for a node that no such cluster pulls."""
+    for step in range(len(limit)):
+        cluster = (start + step) % len(limit)
+        if state.sizes[cluster] < limit[cluster]:
+            return cluster
+    return start
+
+
+@inline
+def _is_spare(level: Level, state: State, node: int, limit: np.ndarray) -> bool:
+    own = state.labels[node]
+    return 0 < level.size[node] <= state.sizes[own] - limit[own]
+
+
+@kernel
+def _offers(level: Level, state: State, limit: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """The gain of each node's best move from a cluster above its limit to one below."""
+    gains, home = np.full(len(nodes), -np.inf), _with_room(state, limit, 0)
+    for at, node in enumerate(nodes):
+        if _is_spare(level, state, node, limit):
+            gains[at] = best_move(level, state, node, limit, home)[1]
+    return gains
+
+
+@kernel
+def _take(level: Level, state: State, limit: np.ndarray, order: np.ndarray, most: int) -> int:
+    moved = home = 0
+    for node in order:
+        if moved < most and _is_spare(level, state, node, limit):
+            home = _with_room(state, limit, home)
+            target, _ = best_move(level, state, node, limit, home)
+            if target >= 0:
+                move(level, state, node, target)
+                moved += level.size[node]
+    return moved

@@ -1,0 +1,1 @@
+"""The designs that the paper compares its own with."""

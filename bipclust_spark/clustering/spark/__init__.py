@@ -1,0 +1,1 @@
+"""The paper's clustering as stages on Spark, for a graph that no process may hold."""

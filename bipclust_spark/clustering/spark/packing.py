@@ -1,0 +1,95 @@
+"""Deal the graph into blocks that each fit a task."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import pandas as pd
+from pyspark.sql import Column, DataFrame, Window
+from pyspark.sql import functions as F
+
+from bipclust_spark.clustering.spark import tasks
+from bipclust_spark.graph.normalize import Shares
+
+# A unit with more than this share of a block's edges is a hub. It is cut up, and does not move.
+_HUB_SHARE = 0.2
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How a graph with this `load` (units and edges) is dealt into blocks of `block_edges`.
+
+    Blocks are stretches of the line, so most ties are within one. If `scattered`, they are random
+    samples of the units instead, so each holds units of every cluster.
+    """
+
+    load: int
+    block_edges: int
+    scattered: bool = False
+
+    @property
+    def piece_edges(self) -> int:
+        return int(self.block_edges * _HUB_SHARE)
+
+    @property
+    def stretch(self) -> int:
+        """The load that starts in one block. Its last unit may add a piece more."""
+        return self.block_edges - self.piece_edges
+
+    @property
+    def blocks(self) -> int:
+        return -(-self.load // self.stretch)
+
+    def pieces(self, degree: str) -> Column:
+        return F.greatest(F.ceil(F.col(degree) / self.piece_edges), F.lit(1))
+
+
+def pack(shares: Shares, segments: DataFrame, layout: Layout, clusters: int) -> DataFrame:
+    """The messages that make up each block, its labels, and its sums."""
+    pieces, piece = layout.pieces("degree"), F.col("piece")
+    nodes = segments.withColumn("piece", F.explode(F.sequence(F.lit(0).cast("long"), pieces - 1)))
+    start = F.pmod(F.xxhash64("unit"), F.lit(layout.load)) if layout.scattered else F.col("offset")
+    # Each piece of a hub goes to the next block, so that no task gets two.
+    block = (F.floor(start / layout.stretch) + piece) % F.greatest(pieces, F.lit(layout.blocks))
+    nodes = nodes.withColumn("block", block)
+
+    key = F.xxhash64("item")
+    own_piece = F.pmod(key, layout.pieces("unit_degree")).alias("piece")
+    edges = shares.frame.where(F.col("item_degree") > 1)
+    edges = edges.select("unit", own_piece, key.alias("key"), *shares.scaled)
+    homes = nodes.select("unit", "piece", F.col("block").alias("home"), "position")
+    pins = edges.join(homes, ["unit", "piece"], "inner").drop("unit", "piece")
+
+    size, pinned = (piece == 0).cast("int").alias("size"), (pieces > 1).alias("pinned")
+    nodes = nodes.select("block", F.col("position").alias("place"), "cluster", size, pinned)
+    shards = layout.blocks
+
+    def build(node_rows: pd.DataFrame, pin_rows: pd.DataFrame) -> pd.DataFrame:
+        return tasks.pack(node_rows, pin_rows, clusters, shards)
+
+    return nodes.groupBy("block").cogroup(pins.groupBy("home")).applyInPandas(build, tasks.MESSAGE)
+
+
+def by_cluster(segments: DataFrame, layout: Layout) -> DataFrame:
+    """Give new offsets, which put the units of a cluster together in their old order.
+
+    Sums run within the part of a cluster in one block, then over such parts, then over clusters.
+    """
+    rows = segments.withColumns(
+        {"part": F.floor(F.col("offset") / layout.stretch), "load": F.col("degree") + 1}
+    )
+    parts = rows.groupBy("cluster", "part").agg(F.sum("load").alias("load"))
+    totals: pd.DataFrame = parts.groupBy("cluster").agg(F.sum("load").alias("load")).toPandas()
+    totals = totals.sort_values("cluster")
+    totals["load"] = totals["load"].cumsum() - totals["load"]
+    starts = segments.sparkSession.createDataFrame(totals, "cluster int, start long")
+
+    def before(within: list[str], order: str) -> Column:
+        return F.sum("load").over(Window.partitionBy(*within).orderBy(order)) - F.col("load")
+
+    parts = parts.join(starts, "cluster", "inner").select(
+        "cluster", "part", (F.col("start") + before(["cluster"], "part")).alias("start")
+    )
+    rows = rows.join(parts, ["cluster", "part"], "inner")
+    offset = F.col("start") + before(["cluster", "part"], "offset")
+    return rows.withColumn("offset", offset).select(*segments.columns)

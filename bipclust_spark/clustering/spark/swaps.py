@@ -1,0 +1,101 @@
+"""Local swaps on Spark, with exact gains from the unfolded graph.
+
+The graph is packed into blocks that fit a task. A step is two shuffles: the blocks' sums go
+to the shards of their items, and the answers go back to the blocks, which move their units.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+
+import pandas as pd
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from bipclust_spark.clustering.kernels.blockwise.rounds import Plan, improve
+from bipclust_spark.clustering.kernels.blockwise.steps import Order, Report, Survey
+from bipclust_spark.clustering.kernels.refine.balance import Bounds
+from bipclust_spark.clustering.spark import tasks
+from bipclust_spark.clustering.spark.packing import Layout, by_cluster, pack
+from bipclust_spark.graph.normalize import Shares
+from bipclust_spark.progress import log
+from bipclust_spark.store.scratch import Scratch
+
+
+def swap(
+    shares: Shares,
+    segments: DataFrame,
+    scratch: Scratch,
+    *,
+    bounds: Bounds,
+    layout: Layout,
+    plan: Plan,
+    seed: int,
+) -> DataFrame:
+    """Improve balanced `segments` (see `line.segment`), and return `unit` and `cluster`."""
+    blocks = SparkBlocks(shares, segments, layout, len(bounds.low), scratch)
+    labels = improve(blocks, blocks.packed, bounds, plan, seed)
+    return blocks.unpack(labels).select("unit", "cluster")
+
+
+class SparkBlocks:
+    """Blocks whose labels are a stored frame of messages: each block's labels and sums."""
+
+    def __init__(
+        self, shares: Shares, segments: DataFrame, layout: Layout, clusters: int, scratch: Scratch
+    ) -> None:
+        self._shares, self._layout, self._clusters = shares, layout, clusters
+        self._scratch, self._steps = scratch, itertools.count(1)
+        self._pack(segments)
+
+    def _pack(self, segments: DataFrame) -> None:
+        blocks = pack(self._shares, segments, self._layout, self._clusters)
+        self._segments, self.packed = segments, self._scratch.checkpoint(blocks, "blocks")
+
+    def unpack(self, labels: DataFrame) -> DataFrame:
+        """The segments with these labels as their `cluster`. The blocks are freed."""
+        rows = _of_kind(self.packed, tasks.BLOCK).union(_of_kind(labels, tasks.LABELS))
+        moved = rows.groupBy("to").applyInPandas(tasks.unpack, "position long, cluster int")
+        segments = self._segments.drop("cluster").join(moved, "position", "inner")
+        segments = self._scratch.checkpoint(segments, "clusters")
+        self._scratch.drop(labels)
+        self._scratch.drop(self.packed)
+        return segments
+
+    def regroup(self, labels: DataFrame) -> DataFrame:
+        self._pack(
+            self._scratch.checkpoint(by_cluster(self.unpack(labels), self._layout), "segments")
+        )
+        return self.packed
+
+    def step(self, labels: DataFrame, order: Order) -> tuple[DataFrame, dict[int, Report]]:
+        log.info("Swaps, step %d: %s", next(self._steps), type(order).__name__.lower())
+        clusters = self._clusters
+
+        def follow(rows: pd.DataFrame) -> pd.DataFrame:
+            return tasks.follow(rows, order, clusters)
+
+        by_shard = _of_kind(labels, tasks.SUMS).groupBy("to")
+        inbox = by_shard.applyInPandas(tasks.answer, tasks.MESSAGE)
+        inbox = inbox.union(_of_kind(self.packed, tasks.BLOCK))
+        inbox = inbox.union(_of_kind(labels, tasks.LABELS))
+        sent = inbox.groupBy("to").applyInPandas(follow, tasks.MESSAGE)
+        if not isinstance(order, Survey):
+            labels = sent = self._scratch.checkpoint(sent, "step")
+        reports = _of_kind(sent, tasks.REPORT).select("sender", "body").collect()
+        return labels, {sender: tasks.opened(body) for sender, body in reports}
+
+    def kept(self, labels: DataFrame) -> float:
+        shards = _of_kind(labels, tasks.SUMS).groupBy("to")
+        return math.fsum(
+            row[0] for row in shards.applyInPandas(tasks.audit, "kept double").collect()
+        )
+
+    def release(self, labels: DataFrame) -> None:
+        if labels is not self.packed:
+            self._scratch.drop(labels)
+
+
+def _of_kind(messages: DataFrame, kind: str) -> DataFrame:
+    return messages.where(F.col("kind") == kind)

@@ -1,1 +1,0 @@
-"""Arms, plans, estimators and diagnostics."""

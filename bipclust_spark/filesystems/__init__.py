@@ -1,0 +1,1 @@
+"""Files at any URI that Spark reads. Nothing else touches storage."""

@@ -1,0 +1,91 @@
+"""Files at any URI that Spark reads: `locate(spark, path)` gives a `Location` to act on.
+
+| Path | Classic Spark | Spark Connect |
+|---|---|---|
+| local, /Volumes | the operating system | the operating system |
+| any other URI | Spark's Hadoop file system | Arrow's file system; else read through Spark |
+"""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Sequence
+from urllib.parse import urlsplit
+
+from pyspark.sql import SparkSession
+
+from bipclust_spark.filesystems.hadoop import HadoopLocation, default_file_system
+from bipclust_spark.filesystems.local import LocalLocation
+from bipclust_spark.filesystems.location import Entry, Location
+from bipclust_spark.filesystems.remote import remote_location
+
+__all__ = [
+    "Entry",
+    "Location",
+    "find_files",
+    "heads",
+    "is_connect",
+    "locate",
+    "needs_spark",
+    "runs_here",
+]
+
+_SCHEME = re.compile(r"([A-Za-z][A-Za-z0-9+.-]+):/")
+_LOOPBACK = ("localhost", "127.0.0.1", "::1")
+
+
+def locate(spark: SparkSession | None, path: str | os.PathLike[str]) -> Location:
+    """The place that `path` names, taken literally. It need not exist.
+
+    Only a path for which `needs_spark` is true needs a session.
+    """
+    text = os.fspath(path)
+    scheme = _SCHEME.match(text)
+    if scheme and scheme[1].lower() == "file":
+        return LocalLocation(re.sub(r"(?i)^file:(//(localhost)?(?=/))?", "", text))
+    if re.match(r"(dbfs:)?/Volumes/", text) and os.path.isdir("/Volumes"):
+        return LocalLocation(text.removeprefix("dbfs:"), mounted=_on_databricks())
+    if spark is None:
+        return LocalLocation(text)
+    if is_connect(spark):
+        return remote_location(spark, text) if scheme else LocalLocation(text)
+    if scheme or default_file_system(spark) != "file":
+        return HadoopLocation.of(spark, text)
+    return LocalLocation(text)
+
+
+def needs_spark(path: str | os.PathLike[str]) -> bool:
+    """Whether `path` is a URI that the operating system can't reach."""
+    scheme = _SCHEME.match(os.fspath(path))
+    return scheme is not None and scheme[1].lower() != "file"
+
+
+def find_files(spark: SparkSession, path: str | os.PathLike[str]) -> list[Entry]:
+    """Every data file of a file, folder or glob, in order. A literal name wins over a glob.
+
+    As in Spark, names below a folder that start with a dot or an underscore are passed over.
+    """
+    return sorted(locate(spark, path).find(), key=lambda entry: entry.location.uri)
+
+
+def heads(files: Sequence[Entry], size: int) -> list[bytes]:
+    """The first `size` raw bytes of each file that `find_files` gave."""
+    locations = [entry.location for entry in files]
+    return locations[0].read_many(locations, size) if locations else []
+
+
+def is_connect(spark: SparkSession) -> bool:
+    return type(spark).__module__.startswith("pyspark.sql.connect") or not hasattr(spark, "_jvm")
+
+
+def runs_here(spark: SparkSession) -> bool:
+    """Whether the executors see this machine's files."""
+    if is_connect(spark) and (_on_databricks() or spark.client.host not in _LOOPBACK):
+        return False
+    master = spark.conf.get("spark.master", "") or ""
+    return master.startswith("local") or urlsplit(master).hostname in _LOOPBACK
+
+
+def _on_databricks() -> bool:
+    return "DATABRICKS_RUNTIME_VERSION" in os.environ

@@ -1,1 +1,0 @@
-"""One kind of `Location` a file system. `io.storage.locate` chooses among them."""

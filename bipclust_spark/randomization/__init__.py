@@ -1,0 +1,1 @@
+"""Which clusters get which arm, and the law of that draw."""

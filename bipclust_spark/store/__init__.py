@@ -1,0 +1,1 @@
+"""Result folders, their leases and the scratch space of a run."""

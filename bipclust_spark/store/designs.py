@@ -1,0 +1,58 @@
+"""The layout of a stored design: `assignment/` and `leaks/` beside `design.json`."""
+
+from __future__ import annotations
+
+import os
+
+from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import functions as F
+from pyspark.sql.types import StructType
+
+from bipclust_spark.errors import InputError
+from bipclust_spark.filesystems.locate import Location, locate
+from bipclust_spark.io.tables import Source
+from bipclust_spark.store.fingerprints import fingerprint
+from bipclust_spark.store.folder import Summary, read_summary
+
+DESIGN = "design.json"
+ASSIGNMENT = "assignment"
+LEAKS = "leaks"
+
+
+def read_tables(
+    spark: SparkSession, folder: Location, schema: StructType | None = None
+) -> tuple[DataFrame, DataFrame | None]:
+    """The assignment of the design in `folder`, and its units' leaks if it has them.
+
+    To know the assignment's `schema` spares a Spark job.
+    """
+    assignment, leaks = folder / ASSIGNMENT, folder / LEAKS
+    if not assignment.find():
+        raise InputError(f"The design in {folder} has lost its {ASSIGNMENT}.")
+    return (
+        (spark.read if schema is None else spark.read.schema(schema)).parquet(assignment.pattern),
+        spark.read.schema("unit string, leak double").parquet(leaks.pattern)
+        if leaks.find()
+        else None,
+    )
+
+
+def assignment_fingerprint() -> Column:
+    """An aggregate over `unit`, `cluster` and `arm`. It hashes text, whatever their types."""
+    return fingerprint("unit", F.col("cluster").cast("string"), "arm")
+
+
+def find_design(spark: SparkSession, source: Source) -> tuple[Source, Summary | None]:
+    """What to read for `--assignment`, and the summary of its design if it is part of one.
+
+    `source` may be a design's folder or the `assignment` in it. An unfinished design is refused.
+    """
+    if not isinstance(source, str | os.PathLike) or os.fspath(source).startswith("table:"):
+        return source, None
+    place = locate(spark, source)
+    folder = place.parent if place.name == ASSIGNMENT else place
+    try:
+        summary = read_summary(folder, DESIGN)
+    except OSError:  # The right to read a table need not extend to the folder around it.
+        summary = None
+    return (source, None) if summary is None else ((folder / ASSIGNMENT).uri, summary)

@@ -1,0 +1,191 @@
+"""Result folders. A result appears whole or not at all, and its JSON file says that it is whole."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING, Any
+
+from bipclust_spark.errors import InputError
+from bipclust_spark.filesystems.locate import Location
+from bipclust_spark.progress import log
+from bipclust_spark.store import manifest
+from bipclust_spark.store.lease import Lease, private_folders
+from bipclust_spark.store.manifest import Manifest, install, list_files
+from bipclust_spark.version import FORMAT_VERSION, VERSION
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, SparkSession
+
+Summary = dict[str, Any]
+
+PAGE = "report.html"
+
+
+def stamped(summary: Mapping[str, Any]) -> Summary:
+    """`summary` as it is stored: after the version of its format and of the release."""
+    stamp = {"format_version": FORMAT_VERSION, "version": VERSION}
+    return stamp | dict(summary) | stamp
+
+
+def to_json(summary: Mapping[str, Any]) -> str:
+    return json.dumps(summary, indent=2, allow_nan=False)
+
+
+def read_summary(folder: Location, marker: str) -> Summary | None:
+    """The JSON of the result in `folder`, or None if no run of ours has written it there."""
+    try:
+        summary = json.loads((folder / marker).read())
+        version = int(summary["format_version"])
+    except (FileNotFoundError, NotADirectoryError):
+        begun = Manifest.read(folder)
+        if begun and begun.marker == marker:
+            raise InputError(
+                f"{folder} is unfinished: it has no {marker}. Run the command that wrote it again."
+            ) from None
+        return None
+    except (ValueError, KeyError, TypeError):
+        if Manifest.read(folder) is None:
+            return None
+        raise InputError(f"{folder / marker} is damaged: it is not the JSON we wrote.") from None
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{folder / marker} has format {version}, and this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade bipclust-spark."
+        )
+    return summary
+
+
+class ResultFolder:
+    """A folder that this run alone may change. `marker` names the result's JSON file.
+
+    `tables` names the Parquet folders in it; the name "" is the folder itself.
+    """
+
+    def __init__(
+        self, folder: Location, marker: str, tables: tuple[str, ...] = (), overwrite: bool = False
+    ) -> None:
+        self.folder = folder
+        self._marker = marker
+        self._tables = tables
+        self._overwrite = overwrite
+        self._lease = Lease(folder)
+        self.private = self._lease.private
+
+    @contextmanager
+    def opened(self) -> Iterator[ResultFolder]:
+        """Shut other runs out, and finish or clear what dead ones have left."""
+        found = self.folder.stat()
+        if found and not found.is_folder:
+            raise InputError(f"--out {self.folder} is a file. It must be a folder.")
+        try:
+            with self._lease.held():
+                for dead in private_folders(self.folder):
+                    install(dead / "result", self.folder)
+                    dead.delete()
+                self._refuse_strangers()
+                try:
+                    yield self
+                finally:
+                    self._clear()
+        finally:
+            if found is None:
+                self.folder.prune()
+
+    def refuse_input(self, flag: str, source: Location) -> None:
+        """Raise if the result would replace `source`, or be read as a part of it next time."""
+        names = (self._marker, PAGE, *self._tables)
+        replaced = source.holds(self.folder) and self.folder.holds(source)
+        if replaced or any((self.folder / name).holds(source) for name in names):
+            raise InputError(f"--out {self.folder} would replace {flag}. Choose another folder.")
+        if source.holds(self.folder) and Manifest.read(source) is None:
+            raise InputError(
+                f"--out {self.folder} lies inside {flag}, where it would be read as input. "
+                "Choose another folder."
+            )
+
+    def finished(self, identity: Mapping[str, Any]) -> Summary | None:
+        """The stored summary if this very result is there, or None if it is to be written.
+
+        Another result is refused, unless it may be overwritten.
+        """
+        old = Manifest.read(self.folder)
+        if self._overwrite or old is None or not (self.folder / self._marker).exists():
+            return None
+        new = json.loads(to_json(identity))
+        # A setting that only one of two releases knows must not turn a retry into a refusal.
+        if changed := [key for key in new if old.identity.get(key, new[key]) != new[key]]:
+            problem = f"holds a result from other data or settings ({', '.join(changed)})"
+        elif damaged := [path for path in old.damaged(self.folder) if path != PAGE]:
+            problem = f"holds this result, but {damaged[0]} has been changed or removed"
+        else:
+            log.info("%s already holds this result", self.folder)
+            return read_summary(self.folder, self._marker)
+        raise InputError(f"{self.folder} {problem}.\nChoose another --out, or pass --overwrite.")
+
+    def stage(self, name: str, table: DataFrame) -> DataFrame:
+        """Write a table where no reader sees it until `publish`, and read it back from there."""
+        place = self.private / "result" / name
+        table.write.parquet(place.uri)
+        if not place.find():
+            raise InputError(
+                f"Spark wrote to {self.folder} on another machine. "
+                "Give --out a folder that both it and this process reach."
+            )
+        return table.sparkSession.read.schema(table.schema).parquet(place.pattern)
+
+    def publish(
+        self, summary: Mapping[str, Any], identity: Mapping[str, Any], page: str | None = None
+    ) -> Summary:
+        """Put the staged tables, the page and then the JSON in place, unless they are there.
+
+        Return the summary that the folder then holds.
+        """
+        if (stored := self.finished(identity)) is not None:
+            return stored
+        staged = self.private / "result"
+        if page is not None:
+            (staged / PAGE).write(page.encode(errors="replace"))
+        (staged / self._marker).write(to_json(summary).encode() + b"\n")
+        self._lease.confirm()
+        self._refuse_strangers()
+        Manifest(self._marker, list_files(staged), dict(identity)).write(staged)
+        install(staged, self.folder)
+        log.info("Wrote %s", self.folder)
+        return dict(summary)
+
+    def table(self, spark: SparkSession, name: str, schema: str) -> DataFrame:
+        """A table of the published result."""
+        return spark.read.schema(schema).parquet((self.folder / name).pattern)
+
+    def _refuse_strangers(self) -> None:
+        old = Manifest.read(self.folder)
+        if old and old.marker != self._marker:
+            raise InputError(
+                f"{self.folder} holds another command's result ({old.marker}). "
+                "Choose another --out."
+            )
+        ours = {(self.folder / path).uri for path in [manifest.NAME, *old.files]} if old else set()
+        files = [self.folder / name for name in (self._marker, PAGE, manifest.NAME)]
+        in_the_way = [file for file in files if file.exists()] + [
+            entry.location
+            for name in self._tables
+            if (self.folder / name).exists()
+            for entry in (self.folder / name).find()
+        ]
+        for file in in_the_way:
+            if file.uri not in ours:
+                raise InputError(
+                    f"{file} is in the way, and bipclust has no record of writing it. "
+                    "Move it, or choose another --out."
+                )
+
+    def _clear(self) -> None:
+        # Whatever stays is cleared by the next run, and must not hide how this one ended.
+        with suppress(Exception):
+            staged = self.private / "result"
+            if Manifest.read(staged):  # An interrupt came while the result was being moved.
+                self._lease.confirm()
+                install(staged, self.folder)
+            self.private.delete()

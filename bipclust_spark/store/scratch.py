@@ -1,0 +1,112 @@
+"""The one place that cuts lineage: a stage is written out, and read back as a fresh plan.
+
+Unlike `cache` and `checkpoint`, this works under Spark Connect and survives a lost executor.
+"""
+
+from __future__ import annotations
+
+import itertools
+import os
+import re
+import uuid
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
+
+from pyspark.sql import DataFrame, SparkSession
+
+from bipclust_spark.errors import InputError
+from bipclust_spark.filesystems.locate import Location, is_connect, locate, runs_here
+from bipclust_spark.progress import log
+from bipclust_spark.store.temporary import temporary_folder
+
+_SCHEMA = re.compile(r"((\w+|`[^`]+`)(\.(\w+|`[^`]+`))?)?")
+
+
+class Scratch:
+    """Stages of one run, as Parquet below a folder or as tables. All of them go on exit.
+
+    `where` is a folder or `table:catalog.schema`. Without it, stages go to a temporary folder if
+    Spark runs on this machine, and else below `fallback`.
+    """
+
+    def __init__(
+        self,
+        spark: SparkSession,
+        where: str | os.PathLike[str] | None = None,
+        fallback: Location | None = None,
+    ) -> None:
+        self.spark = spark
+        self._name = f"_bipclust_{uuid.uuid4().hex[:12]}"
+        self._numbers = itertools.count()
+        self._checkpoints: dict[int, tuple[DataFrame, Callable[[], object]]] = {}
+        self._on_exit = ExitStack()
+        self._place = self._choose(None if where is None else os.fspath(where), fallback)
+        if isinstance(self._place, Location):
+            self._on_exit.callback(self._place.delete)
+
+    def _choose(self, where: str | None, fallback: Location | None) -> Location | str:
+        """A folder of our own, or the prefix of our tables' names."""
+        if where is not None and where.startswith("table:"):
+            schema = where.removeprefix("table:")
+            if not _SCHEMA.fullmatch(schema):
+                raise InputError(
+                    f"--scratch {where!r} must be table:schema or table:catalog.schema."
+                )
+            return f"{schema}.{self._name[1:]}".lstrip(".")
+        if where is not None:
+            folder = locate(self.spark, where)
+            if not folder.uri.startswith("file:"):
+                folder.stat()  # Fails now, and not at the end, if we could not remove the stages.
+                return folder / self._name
+            return self._temporary(folder.uri.removeprefix("file:"))
+        if runs_here(self.spark):
+            return self._temporary(None)
+        if fallback is not None:
+            return fallback / self._name
+        if is_connect(self.spark):
+            return self._name[1:]
+        home = locate(self.spark, self._name)
+        if home.uri.startswith("file:"):
+            raise InputError("On a cluster, give --scratch a folder that the executors can reach.")
+        return home
+
+    def _temporary(self, parent: str | None) -> Location:
+        path = self._on_exit.enter_context(temporary_folder(parent))
+        return locate(self.spark, f"file:{path}") / "stages"
+
+    def __enter__(self) -> Scratch:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def checkpoint(self, frame: DataFrame, name: str) -> DataFrame:
+        """Compute `frame` once, and return it with no history. `name` labels its files."""
+        label = re.sub(r"\W", "_", f"{next(self._numbers)}_{name}", flags=re.ASCII)
+        remove: Callable[[], object]
+        if isinstance(self._place, Location):
+            folder = self._place / label
+            frame.write.parquet(folder.uri)
+            stored = self.spark.read.schema(frame.schema).parquet(folder.pattern)
+            remove = folder.delete
+        else:
+            table = f"{self._place}_{label}"
+            remove = partial(self.spark.sql, f"DROP TABLE IF EXISTS {table}")
+            self._on_exit.callback(remove)
+            frame.write.saveAsTable(table)
+            stored = self.spark.table(table)
+        self._checkpoints[id(stored)] = (stored, remove)
+        return stored
+
+    def drop(self, frame: DataFrame) -> None:
+        """Free a checkpoint before the run ends. Any other frame is left alone."""
+        if id(frame) in self._checkpoints:
+            self._checkpoints.pop(id(frame))[1]()
+
+    def close(self) -> None:
+        self._checkpoints.clear()
+        try:
+            self._on_exit.close()
+        except Exception as error:  # It must hide neither a result nor the error that ended a run.
+            log.warning("Could not remove the scratch %s: %s", self._place, type(error).__name__)

@@ -1,0 +1,84 @@
+from itertools import combinations
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from bipclust_spark.analysis.cluster_sums import DENOMINATOR, OUTCOME, ClusterSums
+from bipclust_spark.analysis.power import Goal, aa_std_error, advise, cautions, false_alarms
+
+
+def spread(y, denominators, labels, treated):
+    draws = (np.isin(labels, c) for c in combinations(range(labels.max() + 1), treated))
+    return np.std([y @ z / (denominators @ z) - y @ ~z / (denominators @ ~z) for z in draws])
+
+
+def test_the_planned_error_is_the_spread_over_all_draws():
+    y, labels = np.random.default_rng(0).lognormal(size=12), np.arange(12) // 2
+    sums, goal = ClusterSums.of_units(labels, {OUTCOME: y}), Goal(treated_share=1 / 3)
+    assert aa_std_error(sums, goal) == pytest.approx(spread(y, np.ones(12), labels, 2))
+    by_unit = spread(y, np.ones(12), np.arange(12), 4)
+    assert aa_std_error(sums, goal, by_unit=True) == pytest.approx(by_unit)
+
+
+def test_the_planned_error_of_a_ratio_in_uneven_clusters_is_near_its_spread():
+    rng = np.random.default_rng(0)
+    labels, orders = rng.integers(0, 10, 600), rng.poisson(2, 600)
+    y = orders * rng.lognormal(size=600)
+    sums = ClusterSums.of_units(labels, {OUTCOME: y, DENOMINATOR: orders})
+    assert aa_std_error(sums, Goal()) == pytest.approx(spread(y, orders, labels, 5), rel=0.02)
+
+
+@pytest.mark.parametrize("clusters", [6, 10, 1000])
+def test_the_detectable_effect_has_the_planned_power(clusters):
+    critical = stats.t.ppf(0.975, clusters - 2)
+    power = stats.nct.sf(critical, clusters - 2, Goal().mde(1.0, clusters))
+    assert power == pytest.approx(0.8, abs=0.01)
+
+
+def test_false_alarms_are_counted_where_three_rich_clusters_share_an_arm():
+    sums = ClusterSums.of_units(range(10), {OUTCOME: np.arange(10) < 3})
+    assert false_alarms(sums, Goal()) == pytest.approx(2 * 21 / 252, abs=0.03)
+
+
+def test_an_arm_of_one_cluster_detects_nothing_and_is_never_recommended():
+    assert Goal().mde(1.0, 3) is None
+    rows = [row(2, 0.0, 0.0) | {"mde": None}, row(None, 1.0, 1.0)]
+    assert advise(rows, 5.0)["recommended"]["clusters"] is None
+
+
+def row(clusters, std_error, bias):
+    errors = {"std_error": std_error, "mde": 2.8 * std_error}
+    adjusted = {"std_error_cuped": None, "mde_cuped": None, "false_alarms": None}
+    return {"clusters": clusters, "bias_per_spillover": bias, **errors, **adjusted}
+
+
+def test_the_advice_changes_where_the_errors_cross():
+    advice = advise([row(10, 5.0, 0.6), row(None, 3.0, 1.0)], None)
+    assert advice["best_ranges"] == [
+        {"clusters": None, "from": 0, "to": pytest.approx(5)},
+        {"clusters": 10, "from": pytest.approx(5), "to": None},
+    ]
+    assert advice["recommended"]["spillover"] == pytest.approx(2.8 * 3)
+
+
+def test_advice_that_may_rest_on_luck_comes_with_a_warning():
+    rows = [row(4, 1.0, 0.5) | {"false_alarms": 0.1}, row(None, 2.0, 1.0)]
+    few, alarms, lucky = cautions(advise(rows, 1.0), 0.05)
+    assert "10.0% of A/A tests" in alarms
+    assert "only 4 clusters" in few
+    assert "luck" in lucky
+    assert cautions(advise([row(20, 3.0, 0.5), row(None, 2.0, 1.0)], 100.0), 0.05) == []
+
+
+@given(
+    st.lists(st.tuples(st.integers(0, 9), st.integers(0, 9)), min_size=1, max_size=6),
+    st.floats(-30, 30),
+)
+def test_the_recommended_design_has_the_least_error(designs, spillover):
+    advice = advise([row(n, error, bias / 9) for n, (error, bias) in enumerate(designs)], spillover)
+    errors = [np.hypot(error, spillover * bias / 9) for error, bias in designs]
+    assert errors[advice["recommended"]["clusters"]] == pytest.approx(min(errors))
+    assert all(each["to"] is None or each["from"] < each["to"] for each in advice["best_ranges"])

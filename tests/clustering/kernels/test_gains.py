@@ -1,0 +1,76 @@
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from definitions import fold_of, h_of, leaks_of, planted, random_weights
+
+from bipclust_spark.clustering.kernels.level import kept, level_of, merge
+from bipclust_spark.clustering.kernels.refine import gains
+from bipclust_spark.graph.model import Model, random_cluster_leak, shares, unit_leaks
+
+MODELS = [(True, True), (True, False), (False, True), (False, False)]
+
+
+def setting(clusters, seed, model=(True, True)):
+    weights = random_weights(90, 25, seed)
+    dose, exposure = shares(weights, Model(*model))
+    labels = np.random.default_rng(seed).integers(clusters, size=90)
+    fold = fold_of(weights, *model) / dose.max() / exposure.max()
+    return level_of(dose, exposure), labels, fold
+
+
+@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("clusters", [2, 11, 64, 80, 300])
+def test_a_gain_is_the_fall_in_h_after_any_moves(clusters, model):
+    level, labels, fold = setting(clusters, clusters, model)
+    state, rng = gains.state_of(level, labels, clusters), np.random.default_rng(0)
+    assert bool(state.width) == (clusters < 300)  # Both the table and the lists are tried.
+    for node, target in zip(
+        rng.integers(90, size=200), rng.integers(clusters, size=200), strict=True
+    ):
+        before, gain = h_of(fold, state.labels), gains.gain(level, state, node, target)
+        gains.move(level, state, node, target)
+        assert gain == pytest.approx(before - h_of(fold, state.labels), abs=1e-5)
+    assert state.sizes.tolist() == np.bincount(state.labels, minlength=clusters).tolist()
+
+
+def test_the_sums_of_many_clusters_take_no_more_cells_than_edges():
+    level, labels, _ = setting(10_000, 1)
+    state = gains.state_of(level, labels, 10_000)
+    assert state.width == 0
+    assert len(state.lists.cells) <= level.edges
+
+
+def test_the_hold_of_a_sample_is_close_to_that_of_all_nodes():
+    weights, truth = planted(5, 2000, seed=0)
+    dose, exposure = shares(weights)
+    ties = sp.csr_array(exposure @ dose.T + dose @ exposure.T) / dose.max() / exposure.max()
+    pulls = (ties - sp.diags(ties.diagonal())) @ np.eye(5)[truth]
+    held = np.abs(pulls[np.arange(len(truth)), truth] - pulls.mean(axis=1))
+    level = level_of(dose, exposure)
+    found = gains.hold(level, gains.state_of(level, truth, 5))
+    assert found == pytest.approx((held.sum(), pulls.sum()), rel=0.02)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_merging_nodes_changes_no_difference_in_h(seed):
+    level, parent, fold = setting(12, seed)
+    coarse = merge(level, parent)
+    one, other = np.random.default_rng(seed).integers(3, size=(2, 12))
+    fall = h_of(fold, one[parent]) - h_of(fold, other[parent])
+    assert kept(coarse, other) - kept(coarse, one) == pytest.approx(fall, abs=1e-4)
+    assert coarse.size.tolist() == np.bincount(parent).tolist()
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_unit_leaks_match_the_fold(model):
+    weights, labels = random_weights(60, 20, 4), np.arange(60) % 7
+    found = unit_leaks(*shares(weights, Model(*model)), labels)
+    np.testing.assert_allclose(found, leaks_of(fold_of(weights, *model), labels), atol=1e-10)
+
+
+def test_the_leak_of_random_clusters_is_the_mean_over_all_of_them():
+    from itertools import permutations
+
+    fold = fold_of(random_weights(6, 4, 2, density=0.6))
+    mean = np.mean([h_of(fold, labels) for labels in permutations([0, 0, 0, 1, 1, 2])])
+    assert random_cluster_leak(h_of(fold, range(6)), np.array([3, 2, 1])) == pytest.approx(mean)

@@ -1,0 +1,68 @@
+import json
+import os
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from bipclust_spark.errors import InputError
+from bipclust_spark.filesystems.local import LocalLocation
+from bipclust_spark.store import lease
+from bipclust_spark.store.lease import Lease
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return LocalLocation(tmp_path)
+
+
+def lease_from_elsewhere(folder, age):
+    path = folder.path / "_bipclust_run_0123456789ab.lease"
+    path.write_text(json.dumps({"host": "another machine", "witness": "/none"}))
+    os.utime(path, (time.time() - age,) * 2)
+
+
+def test_of_two_runs_that_start_together_exactly_one_goes_ahead(folder):
+    start, refused = threading.Barrier(2), threading.Event()
+
+    def run(_):
+        start.wait()
+        try:
+            with Lease(folder).held():
+                return "ran" if refused.wait(10) else "ran beside the other"
+        except InputError:
+            refused.set()
+            return "refused"
+
+    with ThreadPoolExecutor(2) as pool:
+        assert sorted(pool.map(run, range(2))) == ["ran", "refused"]
+    assert folder.children() == []
+
+
+def test_a_run_on_another_machine_is_respected_until_its_lease_expires(folder):
+    lease_from_elsewhere(folder, age=10)
+    with pytest.raises(InputError, match="Another run is writing"), Lease(folder).held():
+        pass
+    lease_from_elsewhere(folder, age=lease.EXPIRE_SECONDS + 10)
+    with Lease(folder).held():
+        assert len(folder.children()) == 1
+
+
+def test_a_lease_is_renewed_while_it_is_held(folder, monkeypatch):
+    monkeypatch.setattr(lease, "RENEW_SECONDS", 0.01)
+    with Lease(folder).held():
+        [file] = folder.path.iterdir()
+        os.utime(file, (0, 0))
+        deadline = time.time() + 10
+        while file.stat().st_mtime == 0 and time.time() < deadline:
+            time.sleep(0.01)
+        assert file.stat().st_mtime > 0
+
+
+def test_a_run_that_was_taken_for_dead_may_not_publish(folder):
+    stalled = Lease(folder)
+    with stalled.held():
+        folder.children()[0].location.delete()
+        with pytest.raises(InputError, match="taken over"):
+            stalled.confirm()

@@ -1,0 +1,163 @@
+"""One contract for every kind of location, then the commands on a Hadoop file system."""
+
+import uuid
+from pathlib import Path
+
+import pytest
+from logs import G, groups, snapshot, stored, write_csv
+
+from bipclust_spark import open_design
+from bipclust_spark.errors import InputError
+from bipclust_spark.filesystems.locate import find_files, is_connect, locate
+from bipclust_spark.filesystems.remote import remote_location
+from bipclust_spark.store.scratch import Scratch
+
+
+@pytest.fixture
+def viewfs(spark, tmp_path):
+    """The URI of `tmp_path / "store"` on Hadoop's view file system, which Python can't open."""
+    (tmp_path / "store").mkdir()
+    name = f"t{uuid.uuid4().hex}"
+    key = f"fs.viewfs.mounttable.{name}.link./data"
+    spark.conf.set(key, (tmp_path / "store").as_uri())
+    yield f"viewfs://{name}/data"
+    spark.conf.unset(key)
+
+
+@pytest.fixture
+def writable_viewfs(spark, viewfs):
+    if is_connect(spark):
+        pytest.skip("a Connect client can only read from viewfs")
+    return viewfs
+
+
+@pytest.fixture(params=["local", "hadoop", "arrow"])
+def root(request, spark, tmp_path):
+    if request.param == "hadoop":
+        return locate(spark, request.getfixturevalue("writable_viewfs"))
+    if request.param == "arrow":
+        return remote_location(spark, f"file:{tmp_path}")
+    return locate(spark, tmp_path)
+
+
+def test_a_file_is_written_read_moved_and_deleted(root):
+    first, second = root / "a b [1]/x%20.json", root / "c/d/_y"
+    first.write(b"whole")
+    assert (first.read(), first.read(2), first.stat().size) == (b"whole", b"wh", 5)
+    first.rename(second)
+    assert not first.exists() and second.read() == b"whole"
+    assert [entry.location.name for entry in (root / "c").children()] == ["d"]
+    (root / "c").delete()
+    (root / "c").delete()
+    with pytest.raises(FileNotFoundError):
+        second.read()
+
+
+def test_data_files_are_found_as_spark_finds_them(root):
+    for name in ("log/a.csv", "log/day=1/b.csv", "log/_SUCCESS", "log/.hidden/c.csv", "[x].csv"):
+        (root / name).write(b"1")
+
+    def found(name):
+        return sorted(entry.location.name for entry in (root / name).find())
+
+    assert found("log") == ["a.csv", "b.csv"]
+    assert found("l*/{a,z}.csv") == ["a.csv"]
+    assert found("[x].csv") == ["[x].csv"]
+    assert found("log/day={" + ",".join(map(str, range(200))) + "}") == ["b.csv"]
+    assert found("absent") == []
+
+
+def test_a_file_uri_is_the_same_place_as_its_path(spark, tmp_path):
+    (tmp_path / "a.csv").write_text("1")
+    for uri in (f"file:{tmp_path}", f"file://{tmp_path}", f"file://localhost{tmp_path}"):
+        assert [str(entry.location) for entry in find_files(spark, uri)] == [f"{tmp_path}/a.csv"]
+
+
+def test_a_design_is_read_written_and_replaced_through_hadoop(bipclust, writable_viewfs):
+    viewfs = writable_viewfs
+    write_csv("store/log.csv", G)
+    flags = "--edges", f"{viewfs}/log.csv", "--clusters", 2, "--out", f"{viewfs}/my [design]"
+    assert bipclust("design", *flags, "--scratch", f"{viewfs}/scratch").status == 0
+    before = snapshot("store")
+    assert bipclust("design", *flags, "--seed", 1).status == 2
+    assert snapshot("store") == before
+    assert bipclust("design", *flags, "--seed", 1, "--overwrite").status == 0
+
+    summary, assignment = stored("store/my [design]")
+    assert summary["settings"]["seed"] == 1
+    assert groups(assignment) == [["u1", "u2"], ["u3", "u4"]]
+    assert "<html" in Path("store/my [design]/report.html").read_text()
+    assert not snapshot("store/scratch") and not list(Path("store").rglob("*_bipclust_run*"))
+
+
+def test_a_log_and_a_design_are_read_with_the_file_systems_of_spark(bipclust, viewfs):
+    write_csv("store/log.csv", G)
+    assert (
+        bipclust(
+            "design", "--edges", f"{viewfs}/l*.csv", "--clusters", 2, "--out", "store/d"
+        ).status
+        == 0
+    )
+    assert open_design(f"{viewfs}/d").summary == stored("store/d")[0]
+    done = bipclust("assign", "--assignment", f"{viewfs}/d/assignment", "--seed", 1, "--out", "new")
+    assert done.status == 0, done.err
+    assert stored("new")[0]["leak"] == 0
+
+
+def test_a_connect_client_says_where_it_can_write(bipclust, spark, viewfs):
+    if not is_connect(spark):
+        pytest.skip("a classic session writes wherever Spark does")
+    done = bipclust("fold", "--edges", write_csv("log.csv", G), "--out", f"{viewfs}/out")
+    assert done.status == 2 and "a path that both sides see" in done.err
+
+
+@pytest.mark.parametrize("flag", ["--edges", "--out", "--scratch"])
+def test_credentials_stay_out_of_an_error(bipclust, flag):
+    flags = {"--edges": write_csv("log.csv", G), "--out": "out", "--clusters": 2}
+    flags[flag] = "nosuchfs://AKIAKEY:hush/hush@bucket/log?sig=hush"
+    status, out, error = bipclust("design", *(part for pair in flags.items() for part in pair))
+    assert status == 2
+    assert "hush" not in out + error and "AKIAKEY" not in out + error
+
+
+def test_credentials_stay_out_of_a_result(bipclust, spark, writable_viewfs):
+    uri = writable_viewfs.replace("://", "://someone:hush@")
+    table = uri.removeprefix("viewfs://").removesuffix("/data")
+    write_csv("store/log.csv", G)
+    key = f"fs.viewfs.mounttable.{table}.link./data"
+    spark.conf.set(key, Path("store").resolve().as_uri())
+    done = bipclust("design", "--edges", f"{uri}/log.csv", "--clusters", 2, "--out", f"{uri}/out")
+    spark.conf.unset(key)
+    assert done.status == 0, done.err
+    assert "hush" not in done.out + done.err
+    assert not [file for file, (data, _) in snapshot("store").items() if b"hush" in data]
+    assert stored("store/out")[0]["settings"]["edges"].startswith("viewfs://***@")
+
+
+def test_scratch_in_a_folder_cuts_lineage_and_leaves_nothing(spark, tmp_path):
+    with Scratch(spark, tmp_path / "a [b]") as scratch:
+        first = scratch.checkpoint(spark.range(3), "first")
+        second = scratch.checkpoint(first.union(first), "second stage")
+        scratch.drop(first)
+        assert second.count() == 6
+        assert not list(tmp_path.rglob("*first"))
+    assert not snapshot(tmp_path)
+
+
+def test_scratch_in_tables_is_dropped_even_after_an_error(spark):
+    before = spark.sql("SHOW TABLES").count()
+    with pytest.raises(ZeroDivisionError), Scratch(spark, "table:default") as scratch:
+        assert scratch.checkpoint(spark.range(3), "stage").count() == 3
+        assert spark.sql("SHOW TABLES").count() == before + 1
+        raise ZeroDivisionError
+    assert spark.sql("SHOW TABLES").count() == before
+
+
+def test_a_scratch_schema_is_a_name_and_never_a_query(spark):
+    with pytest.raises(InputError, match="must be table:schema"):
+        Scratch(spark, "table:x; DROP TABLE y")
+
+
+def test_a_name_that_hadoop_cannot_match_is_refused(spark, tmp_path):
+    with pytest.raises(InputError, match="both a colon"):
+        assert locate(spark, tmp_path / "12:30 [a]").pattern
