@@ -1,1 +1,1 @@
-"""Balanced clustering on Spark: affinity, line, segments and swaps."""
+"""Balanced partitioning of the folded graph (Appendix H of the paper), in memory or on Spark."""

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
-from bipclust_spark.clustering.kernels.blockwise.rounds import Plan
+from bipclust_spark.clustering.kernels.blockwise.rounds import Schedule
 from bipclust_spark.session import machine_memory
 
 # Bytes an edge, with room to spare: in Python for the whole search, in the JVM for the collect.
@@ -23,7 +23,7 @@ _EDGES_A_TOP_NODE, _ENOUGH_TOP_NODES = 16, 100_000
 # The least and the most steps of annealing, and the edges that a small graph may spend on more.
 _STEPS = {"fast": (4, 10), "default": (15, 120), "best": (45, 300)}
 _EDGE_STEPS = {"fast": 8_000_000, "default": 60_000_000, "best": 300_000_000}
-_WORTH = {"fast": 0.0, "default": 0.004, "best": 0.001}
+_TOLERANCE = {"fast": 0.0, "default": 0.004, "best": 0.001}
 _STEPS_A_ROUND = 15
 _EDGES_A_MESSAGE = 500  # what a message costs, in time
 
@@ -64,12 +64,14 @@ class Budget:
         """A fraction of a cluster, unless the top level would then be too large."""
         return max(self.units // self.clusters // 4, 4 * -(-self.units // self.top_nodes))
 
-    def plan(self, effort: str, blocks: int) -> Plan:
+    def schedule(self, effort: str, blocks: int) -> Schedule:
         cost = self.load + _EDGES_A_MESSAGE * blocks**2
         steps = _within(_EDGE_STEPS[effort] // cost, _STEPS[effort])
-        # A step brings news of the other blocks, and few blocks have little.
+        # Each step synchronizes the blocks, and a few blocks need only a few steps.
         each = min(steps, _STEPS_A_ROUND, 2 * blocks)
-        return Plan(steps // min(steps, _STEPS_A_ROUND), each, _WORTH[effort], effort != "fast")
+        return Schedule(
+            steps // min(steps, _STEPS_A_ROUND), each, _TOLERANCE[effort], effort != "fast"
+        )
 
 
 def _within(value: int, limits: tuple[int, int]) -> int:

@@ -1,4 +1,4 @@
-"""What to search for, and with what means."""
+"""The options of a clustering, which the in-memory path and the Spark path share."""
 
 from __future__ import annotations
 
@@ -12,7 +12,20 @@ METHODS = ("leak", "aydin", *RIVALS)
 
 
 @dataclass(frozen=True)
-class Search:
+class SearchOptions:
+    """The problem to solve, and the resources for it.
+
+    Attributes:
+        clusters: K, the number of clusters.
+        effort: How long to search: a key of `kernels.search.EFFORTS`.
+        method: One of `METHODS`.
+        seed: The source of every random choice.
+        max_ratio: The size of the largest cluster over that of the smallest, at most.
+        task_edges: The most edges that one process may hold. By default it follows the memory.
+        model: How dose and exposure are normalized.
+        components: The connected components algorithm of the Spark path, if not the built-in one.
+    """
+
     clusters: int
     effort: str = "default"
     method: str = "leak"

@@ -11,7 +11,7 @@ from bipclust_spark.clustering.budget import Budget, task_edges_of
 from bipclust_spark.clustering.kernels.refine.balance import bounds_of
 from bipclust_spark.clustering.kernels.rivals.designs import RIVALS
 from bipclust_spark.clustering.kernels.search import search
-from bipclust_spark.clustering.options import METHODS, Search
+from bipclust_spark.clustering.options import METHODS, SearchOptions
 from bipclust_spark.clustering.spark.stages import cluster_on_spark
 from bipclust_spark.errors import InputError
 from bipclust_spark.graph.edges import Edges
@@ -22,62 +22,67 @@ from bipclust_spark.graph.normalize import normalize, unit_totals
 from bipclust_spark.progress import step
 from bipclust_spark.store.scratch import Scratch
 
-__all__ = ["METHODS", "Search", "cluster"]
+__all__ = ["METHODS", "SearchOptions", "cluster"]
 
 
 def cluster(
-    edges: Edges, extra_units: DataFrame | None, wish: Search, scratch: Scratch
+    edges: Edges, extra_units: DataFrame | None, options: SearchOptions, scratch: Scratch
 ) -> Measures:
-    """Cluster the units of `edges`, and those of `extra_units` (distinct, as `unit`) with them."""
-    task_edges = task_edges_of(scratch.spark, wish.task_edges)
+    """Cluster the units of `edges`, and those of `extra_units` with them.
+
+    `extra_units` has a column `unit` without duplicates. It may name units that have no edge.
+    """
+    task_edges = task_edges_of(scratch.spark, options.task_edges)
     rows = edges.pair_count + (0 if extra_units is None else extra_units.count())
-    if rows > task_edges and wish.method in RIVALS:
+    if rows > task_edges and options.method in RIVALS:
         raise InputError(
-            f"--method {wish.method} works in memory only, and the graph has {rows:,} edges. "
+            f"--method {options.method} works in memory only, and the graph has {rows:,} edges. "
             f"Raise --task-edges from {task_edges:,} if the driver has room for them."
         )
-    if rows > task_edges or wish.method == "aydin":
-        measures, facts = _on_spark(edges, extra_units, wish, task_edges, scratch)
+    if rows > task_edges or options.method == "aydin":
+        measures, facts = _on_spark(edges, extra_units, options, task_edges, scratch)
     else:
-        measures, facts = _in_memory(edges, extra_units, wish, scratch)
+        measures, facts = _in_memory(edges, extra_units, options, scratch)
     return Measures(measures.summary | {"edges": edges.edge_count} | facts, measures.per_unit)
 
 
 def _in_memory(
-    edges: Edges, extra_units: DataFrame | None, wish: Search, scratch: Scratch
+    edges: Edges, extra_units: DataFrame | None, options: SearchOptions, scratch: Scratch
 ) -> tuple[Measures, dict[str, Any]]:
     with step("Clustering in memory"):
         matrix = collect(edges, extra_units)
-        bounds_of(len(matrix.units), wish.clusters, wish.max_ratio)  # Rivals do not check K.
-        options: dict[str, Any] = {
-            "effort": wish.effort,
-            "seed": wish.seed,
-            "max_ratio": wish.max_ratio,
+        bounds_of(len(matrix.units), options.clusters, options.max_ratio)  # This checks K.
+        keywords: dict[str, Any] = {
+            "effort": options.effort,
+            "seed": options.seed,
+            "max_ratio": options.max_ratio,
         }
-        if wish.method in RIVALS:
-            labels = RIVALS[wish.method](matrix.weights, wish.clusters, **options)
+        if options.method in RIVALS:
+            labels = RIVALS[options.method](matrix.weights, options.clusters, **keywords)
         else:
-            labels = search(*shares(matrix.weights, wish.model), wish.clusters, **options)
+            labels = search(*shares(matrix.weights, options.model), options.clusters, **keywords)
     with step("Measuring the leak"):
-        measures = measure_matrix(scratch.spark, matrix, labels, wish.model)
+        measures = measure_matrix(scratch.spark, matrix, labels, options.model)
     return measures, {"items": matrix.weights.shape[1], "spark_task_edges": None}
 
 
 def _on_spark(
-    edges: Edges, extra_units: DataFrame | None, wish: Search, task_edges: int, scratch: Scratch
+    edges: Edges,
+    extra_units: DataFrame | None,
+    options: SearchOptions,
+    task_edges: int,
+    scratch: Scratch,
 ) -> tuple[Measures, dict[str, Any]]:
     with step("Normalizing the weights"):
         totals = unit_totals(edges, scratch)
         units = totals.select("unit", "degree")
         if extra_units is not None:
-            newcomers = scratch.checkpoint(
-                extra_units.join(units, "unit", "left_anti"), "newcomers"
-            )
-            units = units.union(newcomers.select("unit", F.lit(0).alias("degree")))
-        budget = Budget(task_edges, units.count(), edges.edge_count, wish.clusters)
-        bounds = bounds_of(budget.units, wish.clusters, wish.max_ratio)
-        normalized = normalize(edges, wish.model, scratch, totals)
-    clusters = cluster_on_spark(normalized, units, wish, budget, bounds, scratch)
+            isolated = scratch.checkpoint(extra_units.join(units, "unit", "left_anti"), "isolated")
+            units = units.union(isolated.select("unit", F.lit(0).alias("degree")))
+        budget = Budget(task_edges, units.count(), edges.edge_count, options.clusters)
+        bounds = bounds_of(budget.units, options.clusters, options.max_ratio)
+        normalized = normalize(edges, options.model, scratch, totals)
+    clusters = cluster_on_spark(normalized, units, options, budget, bounds, scratch)
     with step("Measuring the leak"):
         measures = measure_shares(normalized, clusters, scratch)
     return measures, {"items": normalized.items.count(), "spark_task_edges": task_edges}

@@ -10,7 +10,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from bipclust_spark.clustering.budget import task_edges_of
-from bipclust_spark.clustering.pipeline import METHODS, Search, cluster
+from bipclust_spark.clustering.pipeline import METHODS, SearchOptions, cluster
 from bipclust_spark.commands import caveats
 from bipclust_spark.commands.base import command
 from bipclust_spark.commands.inputs import read_log
@@ -74,8 +74,8 @@ class DesignSettings(EdgeSettings, SearchSettings, OutputSettings):
             raise InputError(f"--treated must be from 1 to {clusters - 1:,}, not {self.treated}.")
         return self.treated
 
-    def search(self, spark: SparkSession) -> Search:
-        return Search(
+    def search(self, spark: SparkSession) -> SearchOptions:
+        return SearchOptions(
             clusters=self.clusters,
             effort=self.effort,
             method=self.method,

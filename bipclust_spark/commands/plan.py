@@ -16,7 +16,7 @@ from bipclust_spark.analysis.estimators.base import Trial
 from bipclust_spark.analysis.outcomes import Missing, Observed, observe
 from bipclust_spark.analysis.reduction import cluster_sums
 from bipclust_spark.clustering.budget import task_edges_of
-from bipclust_spark.clustering.pipeline import Search, cluster
+from bipclust_spark.clustering.pipeline import SearchOptions, cluster
 from bipclust_spark.commands import caveats
 from bipclust_spark.commands.base import command
 from bipclust_spark.commands.inputs import read_log
@@ -73,10 +73,10 @@ class PlanSettings(MetricSettings, SearchSettings, OutputSettings):
         if not self.clusters or not 2 <= min(self.clusters) <= max(self.clusters) <= MAX_CLUSTERS:
             raise InputError(f"--clusters must list numbers from 2 to {MAX_CLUSTERS:,}.")
 
-    def search(self, clusters: int) -> Search:
+    def search(self, clusters: int) -> SearchOptions:
         """As `design` searches, so that it finds these very clusters again."""
         shared = ("effort", "seed", "max_ratio", "task_edges", "model")
-        return Search(clusters=clusters, **{name: getattr(self, name) for name in shared})
+        return SearchOptions(clusters=clusters, **{name: getattr(self, name) for name in shared})
 
 
 @dataclass(frozen=True, repr=False)

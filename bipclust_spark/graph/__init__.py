@@ -1,1 +1,1 @@
-"""The unit-item graph on Spark: edges, shares, fold, leak and exposure."""
+"""The unit-item graph on Spark: its edges, their normalization, the fold, and the leak."""

@@ -7,9 +7,9 @@ import math
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 
-_DIGIT_BITS = 30  # leaves room in a long for 2^33 rows a group
+_DIGIT_BITS = 30  # leaves room in a long for 2^33 rows per group
 _MANTISSA_BITS = 53
-_MOST_DIGITS = 8
+_MAX_DIGITS = 8
 
 
 def exact_sum(value: Column, largest: float, smallest: float | None = None) -> Column:
@@ -18,14 +18,15 @@ def exact_sum(value: Column, largest: float, smallest: float | None = None) -> C
     Floating-point addition rounds differently as partitions change, and a last bit can flip a tie
     in the search. So each value is split into fixed-point digits, which add up as integers.
 
-    Values down to `smallest` keep their whole mantissa, within a span of 2^187. By default that
-    is 2^-37 of `largest`; smaller values are rounded to 2^-90 of it.
+    Values down to `smallest` keep their whole mantissa, provided that `largest` is at most 2^187
+    times `smallest`. By default, `smallest` is 2^-37 × `largest`, and values below it are rounded
+    to a multiple of 2^-90 × `largest`.
     """
     _, top = math.frexp(largest)
     digits = 3
     if smallest:
         bits = top - math.frexp(smallest)[1] + _MANTISSA_BITS
-        digits = min(math.ceil(bits / _DIGIT_BITS), _MOST_DIGITS)
+        digits = min(math.ceil(bits / _DIGIT_BITS), _MAX_DIGITS)
 
     total, above = F.lit(0.0), F.lit(0.0)
     for place in range(1, digits + 1):

@@ -20,8 +20,8 @@ class Cells:
     """The graph as an assignment splits it.
 
     `edges` are those of assigned units, with their `cluster` and `arm`. `frame` has a row for each
-    item and cluster, with its `degree` and its `own_dose` A[s,c]. A unit outside the experiment
-    keeps its share of an item's dose, but no arm sets that share.
+    item and cluster, with its `degree` and its `own_dose_weight` A[s,c]. A unit outside the
+    experiment keeps its share of an item's dose, but no arm sets that share.
     """
 
     edges: DataFrame
@@ -34,13 +34,13 @@ def cells(shares: Shares, assignment: DataFrame, scratch: Scratch) -> Cells:
     """Add up the doses of each item by cluster. `assignment` has `unit`, `cluster` and `arm`."""
     assigned = shares.units.select("unit", "degree").join(assignment, "unit", "inner")
     edges = look_up(shares.frame, assigned, ["unit"], "item").where(F.col("arm").isNotNull())
-    edges = scratch.checkpoint(edges.drop("item_dose"), "assigned_edges")
-    own_dose = exact_sum(F.col("dose"), shares.largest_dose).alias("own_dose")
-    frame = edges.groupBy("item", "cluster", "arm").agg(F.count("*").alias("degree"), own_dose)
+    edges = scratch.checkpoint(edges.drop("item_dose_weight"), "assigned_edges")
+    own = exact_sum(F.col("dose_weight"), shares.largest_dose_weight).alias("own_dose_weight")
+    frame = edges.groupBy("item", "cluster", "arm").agg(F.count("*").alias("degree"), own)
     frame = scratch.checkpoint(frame, "cells")
     # An item's dose is at most its degree times the largest share. A loose bound costs no digit.
-    largest_dose = shares.largest_dose * (shares.items.agg(F.max("degree")).collect()[0][0])
-    return Cells(edges, frame, largest_dose, largest_dose * shares.largest_exposure)
+    largest_dose = shares.largest_dose_weight * (shares.items.agg(F.max("degree")).collect()[0][0])
+    return Cells(edges, frame, largest_dose, largest_dose * shares.largest_exposure_weight)
 
 
 def exposures(graph: Cells, arms: Sequence[str]) -> DataFrame:
@@ -51,7 +51,9 @@ def exposures(graph: Cells, arms: Sequence[str]) -> DataFrame:
     """
     names = [f"dosed_by_{number}" for number in range(len(arms))]
     doses = [
-        exact_sum(F.when(F.col("arm") == arm, F.col("own_dose")).otherwise(0.0), graph.largest_dose)
+        exact_sum(
+            F.when(F.col("arm") == arm, F.col("own_dose_weight")).otherwise(0.0), graph.largest_dose
+        )
         for arm in arms
     ]
     items = graph.frame.groupBy("item").agg(
@@ -60,8 +62,8 @@ def exposures(graph: Cells, arms: Sequence[str]) -> DataFrame:
     table = graph.frame.drop("arm").join(items, "item", "inner")
     rows = look_up(graph.edges, table, ["item", "cluster"], "unit")
 
-    exposure, item_dose = F.col("exposure"), F.expr(" + ".join(names))
-    parts = {"leak": edge_leak(exposure, item_dose, F.col("own_dose"))}
+    exposure, item_dose_weight = F.col("exposure_weight"), F.expr(" + ".join(names))
+    parts = {"leak": edge_leak(exposure, item_dose_weight, F.col("own_dose_weight"))}
     parts |= {f"set_by_{number}": exposure * F.col(name) for number, name in enumerate(names)}
     return rows.groupBy("unit").agg(
         F.count("*").alias("degree"),
@@ -78,11 +80,11 @@ def count_cluster_pairs(graph: Cells) -> int:
 
 def cluster_fold(graph: Cells) -> DataFrame:
     """`unit`, its `cluster`, a `source` cluster, and `weight` = Σ_j C[unit, j] over that source."""
-    cell = F.struct(F.col("cluster").alias("source"), "own_dose")
+    cell = F.struct(F.col("cluster").alias("source"), "own_dose_weight")
     items = graph.frame.groupBy("item").agg(
         F.sum("degree").alias("degree"), F.collect_list(cell).alias("cells")
     )
     rows = look_up(graph.edges, items, ["item"], "unit")
-    rows = rows.select("unit", "cluster", "exposure", F.inline("cells"))
-    weight = exact_sum(F.col("exposure") * F.col("own_dose"), graph.largest_exposure)
+    rows = rows.select("unit", "cluster", "exposure_weight", F.inline("cells"))
+    weight = exact_sum(F.col("exposure_weight") * F.col("own_dose_weight"), graph.largest_exposure)
     return rows.groupBy("unit", "cluster", "source").agg(weight.alias("weight"))

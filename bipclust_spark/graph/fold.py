@@ -1,4 +1,4 @@
-"""The fold C[i,j] = Σ_s b[i,s] a[j,s], by a two-hop self-join."""
+"""The folded graph C[i,j] = Σ_s b[i,s] a[j,s] (Equation 3, Lemma F.3), by a self-join on items."""
 
 from __future__ import annotations
 
@@ -7,18 +7,20 @@ from pyspark.sql import functions as F
 
 from bipclust_spark.graph.exact_sum import exact_sum
 from bipclust_spark.graph.joins import HUB_DEGREE, look_up
-from bipclust_spark.graph.model import tie
+from bipclust_spark.graph.model import pair_weight
 from bipclust_spark.graph.normalize import Shares
 
-# An item's pairs are joined in tiles of about this many units a side, so that tasks share a hub.
+# An item's pairs are joined in square tiles of about this many units on each side, so that the
+# work for a popular item is spread over many tasks.
 _TILE = 1_000
-# Sampled ties are whole numbers, so that their sums are exact. Billions fit a long.
-_FULL_TIE = 2.0**30
-_EDGES_A_PARTNER = 3
+# Sampled link weights are scaled to integers, so that their sums are exact. At this scale, a long
+# holds the sum of billions of them.
+_LINK_SCALE = 2.0**30
+_EDGES_PER_PARTNER = 3
 
 
 def count_pairs(shares: Shares, hub_cap: int | None = None) -> int:
-    """The rows that the self-join makes: the sum of the squared degrees of the items."""
+    """The number of rows that the self-join produces: the sum of the squared item degrees."""
     degree = F.col("degree").cast("decimal(18,0)")
     return int(_items(shares, hub_cap).agg(F.sum(degree * degree)).collect()[0][0] or 0)
 
@@ -32,16 +34,18 @@ def fold(shares: Shares, hub_cap: int | None = None, top: int | None = None) -> 
     tiles = _items(shares, hub_cap).select(
         "item", "degree", F.ceil(F.col("degree") / _TILE).alias("tiles")
     )
-    pins = look_up(shares.frame, tiles, ["item"], "unit").where(F.col("tiles").isNotNull())
+    edges = look_up(shares.frame, tiles, ["item"], "unit").where(F.col("tiles").isNotNull())
     own = F.pmod(F.xxhash64("unit"), F.col("tiles"))
     every = F.explode(F.sequence(F.lit(0).cast("long"), F.col("tiles") - 1))
-    src = pins.select(
-        F.col("unit").alias("src"), "item", "exposure", own.alias("x"), every.alias("y")
+    src = edges.select(
+        F.col("unit").alias("src"), "item", "exposure_weight", own.alias("x"), every.alias("y")
     )
-    dst = pins.select(F.col("unit").alias("dst"), "item", "dose", every.alias("x"), own.alias("y"))
+    dst = edges.select(
+        F.col("unit").alias("dst"), "item", "dose_weight", every.alias("x"), own.alias("y")
+    )
 
-    largest = shares.largest_dose * shares.largest_exposure
-    weight = exact_sum(F.col("exposure") * F.col("dose"), largest).alias("weight")
+    largest = shares.largest_dose_weight * shares.largest_exposure_weight
+    weight = exact_sum(F.col("exposure_weight") * F.col("dose_weight"), largest).alias("weight")
     # A broadcast join would leave the quadratic work to the few tasks that read the edges.
     pairs = src.join(dst.hint("merge"), ["item", "x", "y"], "inner")
     folded = pairs.groupBy("src", "dst").agg(weight)
@@ -49,28 +53,31 @@ def fold(shares: Shares, hub_cap: int | None = None, top: int | None = None) -> 
 
 
 def sampled_fold(shares: Shares, partners: int, seed: int) -> DataFrame:
-    """Links `src` < `dst` between nodes, with a `weight` ∝ a sample of C[src, dst] + C[dst, src].
+    """A sample of the folded graph, as undirected links between nodes (see `node_of`).
 
-    A unit takes part with about three edges for each of `partners`. An item's units are dealt
-    into buckets of about twice `partners`, and only a bucket is joined with itself. So the work
-    is linear in the edges, and a pair weighs less the more popular its item is. A unit that is a
-    hub would be everyone's closest neighbour, and takes no part.
+    The result has `src` < `dst`, and a `weight` that is proportional to the sampled part of
+    C[src, dst] + C[dst, src].
+
+    Each unit contributes about 3 × `partners` of its edges. An item's units are split at random
+    into buckets of about 2 × `partners`, and pairs are formed only within a bucket. The work is
+    therefore linear in the edges, and the pairs of a popular item count for less. A unit that is
+    a hub is left out, because it would be every other unit's nearest neighbour.
     """
     degree = F.col("unit_degree")
-    chosen = F.pmod(F.xxhash64(F.lit(seed), "item", "unit"), degree) < _EDGES_A_PARTNER * partners
+    chosen = F.pmod(F.xxhash64(F.lit(seed), "item", "unit"), degree) < _EDGES_PER_PARTNER * partners
     buckets = F.ceil(F.col("item_degree") / (2 * partners))
     bucket = F.xxhash64("item", F.pmod(F.xxhash64(F.lit(seed), "unit", "item"), buckets))
-    edges = shares.frame.where(chosen & (degree <= HUB_DEGREE) & (F.col("item_degree") > 1))
-    pins = edges.select(bucket.alias("bucket"), node_of("unit").alias("node"), *shares.scaled)
+    sample = shares.frame.where(chosen & (degree <= HUB_DEGREE) & (F.col("item_degree") > 1))
+    edges = sample.select(bucket.alias("bucket"), node_of("unit").alias("node"), *shares.scaled)
 
-    src, dst = pins.toDF("bucket", "src", "a", "b"), pins.toDF("bucket", "dst", "c", "d")
+    src, dst = edges.toDF("bucket", "src", "a", "b"), edges.toDF("bucket", "dst", "c", "d")
     pairs = src.join(dst.hint("merge"), "bucket", "inner").where(F.col("src") < F.col("dst"))
-    weight = F.ceil(tie(*map(F.col, "abcd")) * _FULL_TIE)
+    weight = F.ceil(pair_weight(*map(F.col, "abcd")) * _LINK_SCALE)
     return pairs.groupBy("src", "dst").agg(F.sum(weight).alias("weight"))
 
 
 def node_of(unit: str) -> Column:
-    """A number for each unit. Two that share one merely stay together in the hierarchy."""
+    """A numeric id for each unit. If two hashes collide, those units merely start out merged."""
     return F.xxhash64(unit)
 
 

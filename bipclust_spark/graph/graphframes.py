@@ -18,12 +18,12 @@ _KNOWN_RELEASE = "0.11.0"
 
 
 def graph_maker(spark: SparkSession) -> Callable[[DataFrame, DataFrame], Any]:
-    """The class `GraphFrame`, once a trial has shown that Spark has its jar."""
+    """The class `GraphFrame`, after a test query has shown that Spark has its jar."""
     try:
         from graphframes import GraphFrame
 
-        nothing = spark.range(0)
-        trial = GraphFrame(nothing, nothing.selectExpr("id AS src", "id AS dst"))
+        empty = spark.range(0)
+        trial = GraphFrame(empty, empty.selectExpr("id AS src", "id AS dst"))
         _ = trial.triplets.schema  # Under Spark Connect, only a query reaches the jar.
     except (ImportError, Py4JError, PySparkException):
         raise InputError(_how_to_install(spark)) from None
@@ -31,7 +31,11 @@ def graph_maker(spark: SparkSession) -> Callable[[DataFrame, DataFrame], Any]:
 
 
 def components_engine(spark: SparkSession) -> Callable[[DataFrame, Scratch], DataFrame]:
-    """A function from each `node` and its `parent` to its `root`, the least node it is tied to."""
+    """Connected components by GraphFrames, as a function of the type `components.Components`.
+
+    It maps rows of `node` and `parent` to rows of `node` and `root`, the smallest node of its
+    component.
+    """
     make_graph = graph_maker(spark)
 
     def components(parents: DataFrame, scratch: Scratch) -> DataFrame:

@@ -1,4 +1,4 @@
-"""A join that never sends all the rows of one hub to one task."""
+"""A skew-resistant join, which never sends all the rows of one hub to one task."""
 
 from __future__ import annotations
 
@@ -13,9 +13,10 @@ HUB_DEGREE = 10_000
 def look_up(rows: DataFrame, table: DataFrame, on: Sequence[str], spread: str) -> DataFrame:
     """Give each row the other columns of its entry in `table`, or nulls if it has none.
 
-    `table` has one entry a key, and a column `degree` that counts the rows with that key. Hubs
-    are few (at most one in `HUB_DEGREE` rows), so their entries are broadcast. Their rows then
-    pass through the shuffle scattered by the column `spread`, and match nothing there.
+    `table` has one entry per key, and a column `degree` that counts the rows with that key. A key
+    with more than `HUB_DEGREE` rows is a hub. Hubs are few (at most one per `HUB_DEGREE` rows), so
+    their entries are broadcast. In the shuffle join for the other keys, the rows of hubs are salted
+    with a hash of the column `spread`: they spread over all tasks, and match nothing there.
     """
     values = [name for name in table.columns if name not in (*on, "degree")]
     is_hub = F.col("degree") > HUB_DEGREE

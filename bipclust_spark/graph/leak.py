@@ -1,4 +1,4 @@
-"""Measure a clustering: its exact leak, its baselines and its sizes."""
+"""Measure a clustering: its exact leak H / N (Lemma 3.2), its baselines and its cluster sizes."""
 
 from __future__ import annotations
 
@@ -42,17 +42,17 @@ def measure(edges: Edges, clusters: DataFrame, model: Model, scratch: Scratch) -
 def measure_shares(shares: Shares, clusters: DataFrame, scratch: Scratch) -> Measures:
     """Measure `clusters` on a graph that is already normalized."""
     leaks = scratch.checkpoint(unit_leaks(shares, clusters, scratch), "leaks")
-    stray = F.min(F.when(F.col("cluster").isNull(), F.col("unit")))
-    example, strays, top = leaks.agg(
-        stray, F.count_if(F.col("cluster").isNull()), F.max("unclustered")
+    unassigned = F.min(F.when(F.col("cluster").isNull(), F.col("unit")))
+    example, missing, largest = leaks.agg(
+        unassigned, F.count_if(F.col("cluster").isNull()), F.max("unclustered")
     ).collect()[0]
-    if strays:
+    if missing:
         raise InputError(
-            f"{strays:,} units with edges are not in the assignment, such as {example!r}; "
+            f"{missing:,} units with edges are not in the assignment, such as {example!r}; "
             "to measure it on a later period, give those edges as --holdout"
         )
 
-    top = _top(top, shares.model)
+    top = _histogram_end(largest, shares.model)
     bin_ = F.least(F.floor(F.col("leak") / top * _BINS), F.lit(_BINS - 1))
     counts = {row[0]: row[1] for row in leaks.groupBy(bin_).count().collect()}
     sums = [exact_sum(F.col(name), top).alias(name) for name in ("leak", "unclustered")]
@@ -82,34 +82,38 @@ def summarize(
     weights: sp.csr_array, labels: np.ndarray, model: Model
 ) -> tuple[dict[str, Any], np.ndarray]:
     """The summary of `labels`, which run from 0 without a gap, and each unit's leak."""
-    dose, exposure = matrix_shares(weights, model)
-    leaks = formulas.unit_leaks(dose, exposure, labels)
-    unclustered = formulas.unit_leaks(dose, exposure, np.arange(len(labels)))
-    top = _top(unclustered.max(), model)
+    a, b = matrix_shares(weights, model)
+    leaks = formulas.unit_leaks(a, b, labels)
+    unclustered = formulas.unit_leaks(a, b, np.arange(len(labels)))
+    top = _histogram_end(unclustered.max(), model)
     counts, _ = np.histogram(np.minimum(leaks, top), _BINS, (0, top))
     summary = _summary(np.bincount(labels), leaks.sum(), unclustered.sum(), counts.tolist(), top)
     return summary, leaks
 
 
 def unit_leaks(shares: Shares, clusters: DataFrame, scratch: Scratch) -> DataFrame:
-    """Each unit's `leak`, and its leak when `unclustered`, from per-item cluster sums.
+    """Each unit's term of H (Lemma 3.2), from the sums of dose weights by item and cluster.
 
-    A unit of `clusters` without edges leaks nothing; one with edges alone has a null cluster.
+    The result has `unit`, `cluster`, `leak`, and as `unclustered` the leak that the unit would
+    have in a cluster of its own. A unit without edges has no leak. A unit that has edges but is
+    missing from `clusters` gets a null cluster.
     """
     clusters = clusters.select("unit", "cluster")
     linked = shares.units.where(F.col("degree") > 0).select("unit", "degree")
     rows = shares.frame.drop("unit_degree", "item_degree")
     rows = look_up(rows, linked.join(clusters, "unit", "left"), ["unit"], "item")
     rows = scratch.checkpoint(rows, "clustered")
-    own_dose = exact_sum(F.col("dose"), shares.largest_dose).alias("own_dose")
-    cells = rows.groupBy("item", "cluster").agg(F.count("*").alias("degree"), own_dose)
+    own = exact_sum(F.col("dose_weight"), shares.largest_dose_weight).alias("own_dose_weight")
+    cells = rows.groupBy("item", "cluster").agg(F.count("*").alias("degree"), own)
     rows = look_up(rows, scratch.checkpoint(cells, "cells"), ["item", "cluster"], "unit")
 
     heaviest_item = shares.items.agg(F.max("total")).collect()[0][0]
-    largest = shares.largest_exposure * shares.model.dose(heaviest_item, heaviest_item)
+    largest = shares.largest_exposure_weight * shares.model.dose_weight(
+        heaviest_item, heaviest_item
+    )
     edge_leaks = {
-        name: formulas.edge_leak(F.col("exposure"), F.col("item_dose"), F.col(own))
-        for name, own in (("leak", "own_dose"), ("unclustered", "dose"))
+        name: formulas.edge_leak(F.col("exposure_weight"), F.col("item_dose_weight"), F.col(column))
+        for name, column in (("leak", "own_dose_weight"), ("unclustered", "dose_weight"))
     }
     sums = [exact_sum(value, largest).alias(name) for name, value in edge_leaks.items()]
     leaks = rows.groupBy("unit").agg(*sums).join(clusters, "unit", "full")
@@ -117,7 +121,7 @@ def unit_leaks(shares: Shares, clusters: DataFrame, scratch: Scratch) -> DataFra
     return leaks.select("unit", "cluster", *at_least_zero)
 
 
-def _top(largest_leak: float, model: Model) -> float:
+def _histogram_end(largest_leak: float, model: Model) -> float:
     """The upper edge of the histogram."""
     return 1.0 if model == NORMALIZED or not largest_leak else float(largest_leak)
 

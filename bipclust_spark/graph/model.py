@@ -1,4 +1,14 @@
-"""The paper's model of dose and exposure, and its leak, on arrays or on Spark columns."""
+"""The paper's model of dose and exposure, and its objective, on arrays or on Spark columns.
+
+Equation (2) of the paper gives item s a dose d[s] and unit i an exposure e[i]:
+
+    d[s] = Σ_i a[i,s] Z[i]    with the dose weight      a[i,s] = w[i,s] / Σ_k w[k,s]
+    e[i] = Σ_s b[i,s] d[s]    with the exposure weight  b[i,s] = w[i,s] / Σ_t w[i,t]
+
+Together, a and b are called the *shares* of an edge. The *fold* is the matrix
+C[i,j] = Σ_s b[i,s] a[j,s], for which e = CZ (Lemma F.3). The objective H is the sum of C over
+pairs in different clusters (Lemma 3.2), and the *leak* is H / N.
+"""
 
 from __future__ import annotations
 
@@ -14,17 +24,17 @@ Values = TypeVar("Values", bound=Any)
 
 @dataclass(frozen=True)
 class Model:
-    """Whether dose and exposure are weighted means (normalized) or weighted sums."""
+    """Whether dose and exposure are weighted means (Equation 2) or weighted sums (Appendix A)."""
 
     normalize_dose: bool = True
     normalize_exposure: bool = True
 
-    def dose(self, weight: Values, item_total: Values) -> Values:
-        """a[i,s] = w[i,s] / Σ_k w[k,s], or w[i,s] unnormalized."""
+    def dose_weight(self, weight: Values, item_total: Values) -> Values:
+        """a[i,s] = w[i,s] / Σ_k w[k,s], or w[i,s] if the dose is not normalized."""
         return weight / item_total if self.normalize_dose else weight
 
-    def exposure(self, weight: Values, unit_total: Values) -> Values:
-        """b[i,s] = w[i,s] / Σ_t w[i,t], or w[i,s] unnormalized."""
+    def exposure_weight(self, weight: Values, unit_total: Values) -> Values:
+        """b[i,s] = w[i,s] / Σ_t w[i,t], or w[i,s] if the exposure is not normalized."""
         return weight / unit_total if self.normalize_exposure else weight
 
 
@@ -32,14 +42,17 @@ NORMALIZED = Model()
 
 
 def shares(weights: sp.csr_array, model: Model = NORMALIZED) -> tuple[sp.csr_array, sp.csr_array]:
-    """Return a (dose) and b (exposure), with the sparsity pattern of the positive `weights`."""
+    """Return the dose weights a and the exposure weights b of Equation (2).
+
+    Both have the sparsity pattern of `weights`, whose stored entries must be positive.
+    """
     unit, item, weight = rows_of(weights), weights.indices, weights.data.astype(np.float64)
-    dose = model.dose(weight, np.bincount(item, weight)[item])
-    exposure = model.exposure(weight, np.bincount(unit, weight)[unit])
+    dose_weight = model.dose_weight(weight, np.bincount(item, weight)[item])
+    exposure_weight = model.exposure_weight(weight, np.bincount(unit, weight)[unit])
     pattern = (item, weights.indptr)
     return (
-        sp.csr_array((dose, *pattern), shape=weights.shape),
-        sp.csr_array((exposure, *pattern), shape=weights.shape),
+        sp.csr_array((dose_weight, *pattern), shape=weights.shape),
+        sp.csr_array((exposure_weight, *pattern), shape=weights.shape),
     )
 
 
@@ -48,39 +61,56 @@ def rows_of(matrix: sp.csr_array) -> np.ndarray:
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
 
 
-def tie(dose: Values, exposure: Values, other_dose: Values, other_exposure: Values) -> Values:
-    """What one item adds to C[i,j] + C[j,i], the leak of keeping two of its units apart."""
-    return exposure * other_dose + dose * other_exposure
+def pair_weight(a_i: Values, b_i: Values, a_j: Values, b_j: Values) -> Values:
+    """What one item adds to C[i,j] + C[j,i], given the shares of its units i and j.
+
+    Summed over the items, this is the weight of the undirected link between i and j in the folded
+    graph (Equation 3): the amount by which H grows if they are put in different clusters.
+    """
+    return b_i * a_j + a_i * b_j
 
 
 def link_shares(src: np.ndarray, dst: np.ndarray, weights: np.ndarray, nodes: int) -> sp.csr_array:
-    """Dose and exposure of an ordinary graph, such that H is the weight of the links cut.
+    """Express an ordinary graph as shares, such that H is the total weight of the cut links.
 
-    Each link is an item with a share of √(w/2) at both its ends.
+    Each link becomes an item with a = b = √(w/2) at both its ends, so its `pair_weight` is w.
     """
     link = np.tile(np.arange(len(weights)), 2)
     share = np.tile(np.sqrt(weights / 2), 2)
     return sp.csr_array((share, (np.concatenate([src, dst]), link)), shape=(nodes, len(weights)))
 
 
-def edge_leak(exposure: Values, item_dose: Values, own_dose: Values) -> Values:
-    """b[i,s] (Σ_j a[j,s] - A[s,c]): what other clusters than c set of i's exposure through s."""
-    return exposure * (item_dose - own_dose)
+def edge_leak(exposure_weight: Values, item_dose_weight: Values, own_dose_weight: Values) -> Values:
+    """The term of H (Lemma 3.2) for one edge: b[i,s] (Σ_j a[j,s] - A[s,c]).
+
+    A[s,c], or `own_dose_weight`, is the sum of a[j,s] over the units j of i's own cluster c. The
+    result is the part of i's exposure that other clusters determine through item s.
+    """
+    return exposure_weight * (item_dose_weight - own_dose_weight)
 
 
-def unit_leaks(dose: sp.csr_array, exposure: sp.csr_array, labels: np.ndarray) -> np.ndarray:
-    """Σ_j C[i,j] over the units j outside i's cluster, for every unit i. Their sum is H."""
-    unit, item = rows_of(dose), dose.indices
+def unit_leaks(
+    dose_weights: sp.csr_array, exposure_weights: sp.csr_array, labels: np.ndarray
+) -> np.ndarray:
+    """For every unit i, Σ_j C[i,j] over the units j outside its cluster.
+
+    Their sum is the objective H of Lemma 3.2.
+    """
+    unit, item = rows_of(dose_weights), dose_weights.indices
     _, cell = np.unique(
         item.astype(np.int64) * (labels.max() + 1) + labels[unit], return_inverse=True
     )
-    item_dose, own_dose = np.bincount(item, dose.data)[item], np.bincount(cell, dose.data)[cell]
-    leaks = np.bincount(unit, edge_leak(exposure.data, item_dose, own_dose), len(labels))
-    return np.maximum(leaks, 0.0)
+    of_item = np.bincount(item, dose_weights.data)[item]
+    of_own_cluster = np.bincount(cell, dose_weights.data)[cell]
+    edge_leaks = edge_leak(exposure_weights.data, of_item, of_own_cluster)
+    return np.maximum(np.bincount(unit, edge_leaks, len(labels)), 0.0)
 
 
 def random_cluster_leak(unit_randomized: float, sizes: np.ndarray) -> float:
-    """The expected leak when units are dealt at random into clusters of these sizes."""
+    """The expected leak when units are put at random into clusters of these sizes.
+
+    It is the leak of a unit-randomized design, times the probability that two units are apart.
+    """
     counts = np.asarray(sizes, np.float64)
     units = counts.sum()
     together = (counts * (counts - 1)).sum() / max(units * (units - 1), 1)

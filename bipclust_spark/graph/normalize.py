@@ -1,4 +1,4 @@
-"""Normalize edge weights into shares of dose and exposure."""
+"""Normalize edge weights into the dose and exposure weights of Equation (2), on Spark."""
 
 from __future__ import annotations
 
@@ -16,24 +16,29 @@ from bipclust_spark.store.scratch import Scratch
 
 @dataclass(frozen=True)
 class Shares:
-    """The graph, normalized.
+    """The normalized graph.
 
-    `frame` has `unit`, `item`, `dose` (a), `exposure` (b), `item_dose` (Σ a over the item),
-    `unit_degree` and `item_degree`.
-    `units` and `items` have the id, its `degree` and its `total` weight; a unit may have degree 0.
+    `frame` has a row for each edge: `unit`, `item`, `dose_weight` (a), `exposure_weight` (b),
+    `item_dose_weight` (the sum of a over the item), `unit_degree` and `item_degree`.
+
+    `units` and `items` have the id, its `degree` and its `total` weight. A unit may have degree 0.
+    The two largest weights are upper bounds on a and b, which `exact_sum` needs.
     """
 
     frame: DataFrame
     units: DataFrame
     items: DataFrame
     model: Model
-    largest_dose: float
-    largest_exposure: float
+    largest_dose_weight: float
+    largest_exposure_weight: float
 
     @property
     def scaled(self) -> list[Column]:
-        """`dose` and `exposure` for a search: at most 1, in single precision."""
-        largest = {"dose": self.largest_dose, "exposure": self.largest_exposure}
+        """`dose_weight` and `exposure_weight` for the kernels: at most 1, in single precision."""
+        largest = {
+            "dose_weight": self.largest_dose_weight,
+            "exposure_weight": self.largest_exposure_weight,
+        }
         return [(F.col(name) / top).cast("float").alias(name) for name, top in largest.items()]
 
 
@@ -45,7 +50,7 @@ def unit_totals(edges: Edges, scratch: Scratch) -> DataFrame:
 def normalize(
     edges: Edges, model: Model, scratch: Scratch, units: DataFrame | None = None
 ) -> Shares:
-    """Divide each weight by its item's and its unit's total, as the model asks.
+    """Divide each weight by its item's and its unit's total, as the model asks (Equation 2).
 
     `units` is the result of `unit_totals`, for a caller that has it already.
     """
@@ -58,14 +63,14 @@ def normalize(
     frame = rows.select(
         "unit",
         "item",
-        model.dose(weight, item_total).alias("dose"),
-        model.exposure(weight, F.col("unit_total")).alias("exposure"),
-        model.dose(item_total, item_total).alias("item_dose"),
+        model.dose_weight(weight, item_total).alias("dose_weight"),
+        model.exposure_weight(weight, F.col("unit_total")).alias("exposure_weight"),
+        model.dose_weight(item_total, item_total).alias("item_dose_weight"),
         "unit_degree",
         "item_degree",
     )
     largest = edges.largest_weight
-    bounds = model.dose(largest, largest), model.exposure(largest, largest)
+    bounds = model.dose_weight(largest, largest), model.exposure_weight(largest, largest)
     return Shares(scratch.checkpoint(frame, "shares"), units, items, model, *bounds)
 
 
@@ -76,5 +81,6 @@ def _totals(pairs: DataFrame, key: str, edges: Edges) -> DataFrame:
 
 
 def _entries(totals: DataFrame, key: str) -> DataFrame:
+    """The totals as a table for `look_up`, under the names that they get beside an edge."""
     named = (F.col(name).alias(f"{key}_{name}") for name in ("degree", "total"))
     return totals.select(key, "degree", *named)

@@ -118,7 +118,7 @@ def _clusters(summary: Summary) -> Section:
 def _left_out(summary: Summary) -> list[Section]:
     counts = summary.get("left_out", {})
     rows = [[reason.replace("_", " "), count(n)] for reason, n in counts.items() if n]
-    return [Section("Left out", blocks=[Table(["Reason", "Count"], rows)])] if rows else []
+    return [Section("Left out", exhibits=[Table(["Reason", "Count"], rows)])] if rows else []
 
 
 def _draw_leaks(summary: Summary, period: Summary, axes: Axes) -> None:

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from bipclust_spark.report.document import Plot, Report
+from bipclust_spark.report.elements import Content, Plot
 from bipclust_spark.report.svg import svg
 
 
-def render(template: str, report: Report) -> str:
+def render(template: str, report: Content) -> str:
     """Fill `page.html`, a whole document, or `body.html`, the part that a notebook embeds."""
     environment = Environment(
         loader=PackageLoader("bipclust_spark.report"),
@@ -18,5 +18,5 @@ def render(template: str, report: Report) -> str:
         lstrip_blocks=True,
     )
     environment.filters["svg"] = svg
-    environment.tests["plot"] = lambda block: isinstance(block, Plot)
+    environment.tests["plot"] = lambda exhibit: isinstance(exhibit, Plot)
     return environment.get_template(template).render(report=report)

@@ -27,4 +27,4 @@ def settings_section(summary: Mapping[str, Any]) -> list[Section]:
         if value not in (None, [])
     ]
     table = Table(["Setting", "Value"], rows, labels=2)
-    return [Section("Settings", blocks=[table], brief=False)] if rows else []
+    return [Section("Settings", exhibits=[table], brief=False)] if rows else []

@@ -102,7 +102,7 @@ def _study(
     plot = Plot(f"{bias.caption} (diamonds: the paper)", partial(_draw_bias, rows, name, suffix))
     return [
         Section(heading, note, [plot, bias]),
-        Section(f"{heading}: spread and total error", blocks=others, brief=False),
+        Section(f"{heading}: spread and total error", exhibits=others, brief=False),
     ]
 
 
@@ -121,7 +121,7 @@ def _marketplace(rows: Sequence[Row]) -> list[Section]:
     ]
     return [
         Section("Vacation rentals", note, [*plots, bias]),
-        Section("Vacation rentals: spread and total error", blocks=others, brief=False),
+        Section("Vacation rentals: spread and total error", exhibits=others, brief=False),
     ]
 
 
@@ -139,7 +139,7 @@ def _ips(rows: Sequence[Row]) -> list[Section]:
     first = _ips_table(f"Pure-exposure outcomes, {_RELATIVE}", pure, "")
     return [
         Section("The difference in means (DIM) against IPS", note, [first]),
-        Section("DIM against IPS with linear outcomes", blocks=linear, brief=False),
+        Section("DIM against IPS with linear outcomes", exhibits=linear, brief=False),
     ]
 
 

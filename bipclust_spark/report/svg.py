@@ -8,11 +8,9 @@ import threading
 import warnings
 from typing import Any
 
-import matplotlib
 from markupsafe import Markup
-from matplotlib.figure import Figure
 
-from bipclust_spark.report.document import Plot
+from bipclust_spark.report.elements import Plot
 from bipclust_spark.report.plots import INK, MUTED, RULE, SERIES
 
 _FULL_WIDTH, _HALF_WIDTH = 9.0, 4.4  # inches
@@ -38,12 +36,16 @@ _STYLE: dict[Any, Any] = {
     "legend.frameon": False,
     "legend.fontsize": 9,
 }
-# matplotlib reads its settings from one table for the process. We borrow it, one plot at a time.
+# matplotlib's settings are global to the process, so only one plot is drawn at a time.
 _SETTINGS_LOCK = threading.Lock()
 
 
 def svg(plot: Plot) -> Markup:
     """Draw `plot`. matplotlib escapes all the text in it, so the result is safe as markup."""
+    # matplotlib is slow to import, and most uses of a result draw nothing.
+    import matplotlib
+    from matplotlib.figure import Figure
+
     drawing = io.StringIO()
     with _SETTINGS_LOCK, matplotlib.rc_context(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
@@ -57,7 +59,11 @@ def svg(plot: Plot) -> Markup:
 
 
 def _inline(document: str) -> str:
-    """Drop what suits only a file: the prolog, the date, a style for `*`, ids that repeat."""
+    """Turn an SVG file into an element that a page can embed.
+
+    This drops the XML prolog, the date, a style rule for `*` that would apply to the whole page,
+    and the ids of groups, which would repeat from plot to plot.
+    """
     view_box = re.findall(r'viewBox="[^"]*"', document)[0]
     drawing = document.partition("</defs>")[2]
     return f"<svg {view_box}>" + re.sub(r'<g id="[^"]*"', "<g", drawing)

@@ -6,12 +6,12 @@ import textwrap
 import unicodedata
 from collections.abc import Iterator, Sequence
 
-from bipclust_spark.report.document import Report, Section, Table
+from bipclust_spark.report.elements import Content, Section, Table
 
 _WIDTH = 96
 
 
-def render(report: Report) -> str:
+def render(report: Content) -> str:
     """The finding, the warnings, the headline numbers and the brief sections."""
     parts = [_underlined(report.title, "="), _wrapped(report.finding)]
     parts += [_wrapped(f"Warning: {warning}") for warning in report.warnings]
@@ -25,9 +25,9 @@ def render(report: Report) -> str:
 
 
 def _section(section: Section) -> Iterator[str]:
-    tables = [block for block in section.blocks if isinstance(block, Table)]
-    if section.blocks and not tables:
-        return  # Its words are about plots.
+    tables = [exhibit for exhibit in section.exhibits if isinstance(exhibit, Table)]
+    if section.exhibits and not tables:
+        return  # The text of this section describes plots, which a terminal cannot show.
     yield f"{_underlined(section.heading, '-')}\n{_wrapped(section.note)}".rstrip()
     for table in tables:
         left = [column < table.labels for column in range(len(table.columns))]

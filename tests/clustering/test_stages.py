@@ -6,14 +6,14 @@ from definitions import by_row, fold_of, frame_of, h_of, planted
 from scipy.sparse.csgraph import connected_components
 
 from bipclust_spark.clustering.budget import Budget
-from bipclust_spark.clustering.kernels.blockwise.rounds import Plan
+from bipclust_spark.clustering.kernels.blockwise.rounds import Schedule
 from bipclust_spark.clustering.kernels.refine.balance import bounds_of
-from bipclust_spark.clustering.pipeline import Search, cluster
+from bipclust_spark.clustering.pipeline import SearchOptions, cluster
 from bipclust_spark.clustering.spark import swaps, tasks
 from bipclust_spark.clustering.spark.affinity import affinity_hierarchy
 from bipclust_spark.clustering.spark.components import jump_to_roots
 from bipclust_spark.clustering.spark.line import line, segment
-from bipclust_spark.clustering.spark.packing import Layout, by_cluster
+from bipclust_spark.clustering.spark.packing import Packing, by_cluster
 from bipclust_spark.errors import InputError
 from bipclust_spark.graph.edges import read_edges
 from bipclust_spark.graph.fold import sampled_fold
@@ -68,7 +68,7 @@ def test_segments_have_the_sizes_asked_for(spark):
 
 def test_regrouping_sorts_the_line_by_cluster(spark):
     weights, labels = planted(3, 10, seed=0)
-    segments = by_cluster(segments_of(spark, weights, labels), Layout(load=200, block_edges=50))
+    segments = by_cluster(segments_of(spark, weights, labels), Packing(load=200, block_edges=50))
     order = np.argsort(labels, kind="stable")
     loads = np.diff(weights.indptr)[order] + 1
     assert by_row(segments, "offset")[order].tolist() == (np.cumsum(loads) - loads).tolist()
@@ -81,8 +81,8 @@ def test_swaps_on_spark_end_where_every_unit_wants_to_move(spark, scratch):
         segments_of(spark, weights, [0, 1, 0, 1]),
         scratch,
         bounds=bounds_of(4, 2, 1.1),
-        layout=Layout(load=8, block_edges=1000),
-        plan=Plan(rounds=30, steps=0),
+        packing=Packing(load=8, block_edges=1000),
+        schedule=Schedule(rounds=30, steps=0),
         seed=0,
     )
     assert h_of(fold_of(weights), by_row(found, "cluster")) == 0
@@ -92,9 +92,9 @@ def test_no_block_gets_a_hub_whole_and_h_stays_exact(spark, scratch):
     weights, labels = np.eye(120) + np.eye(120, k=1), np.arange(120) % 3
     weights[:, 0] = weights[0, :] = 1
     weights = sp.csr_array(weights)
-    layout = Layout(load=weights.nnz + 120, block_edges=100)
+    packing = Packing(load=weights.nnz + 120, block_edges=100)
     shares, segments = shares_of(spark, weights, scratch), segments_of(spark, weights, labels)
-    on_spark = swaps.SparkBlocks(shares, segments, layout, 3, scratch)
+    on_spark = swaps.SparkBlocks(shares, segments, packing, 3, scratch)
     packed = on_spark.regroup(on_spark.packed)
     blocks = [tasks.opened(row.body) for row in packed.where("kind = 'block'").collect()]
     assert max(block.level.edges for block in blocks) <= 100
@@ -109,25 +109,30 @@ def test_thirty_rounds_grow_no_plan_and_leave_nothing_behind(spark, tmp_path, mo
     settings, plans, stored = spark.sql("SET").collect(), [], []
     improve = swaps.improve
 
-    def thirty_rounds(blocks, labels, bounds, plan, seed):
+    def thirty_rounds(blocks, labels, bounds, schedule, seed):
         for number in range(30):
-            labels = improve(blocks, labels, bounds, plan, number)
+            labels = improve(blocks, labels, bounds, schedule, number)
             stored.append(len(list(tmp_path.rglob("*_step"))))
         return labels
 
     with Scratch(spark, tmp_path) as scratch:
-        shares, cut = shares_of(spark, weights, scratch), scratch.cut
+        shares, checkpoint = shares_of(spark, weights, scratch), scratch.checkpoint
 
         def watched(frame, name):
             if name == "step":
                 plans.append(frame._jdf.queryExecution().analyzed().toString().count("\n"))
             assert not frame.is_cached
-            return cut(frame, name)
+            return checkpoint(frame, name)
 
-        monkeypatch.setattr(scratch, "cut", watched)
+        monkeypatch.setattr(scratch, "checkpoint", watched)
         monkeypatch.setattr(swaps, "improve", thirty_rounds)
-        segments, layout = segments_of(spark, weights, np.arange(60) % 3), Layout(420, 200)
-        options = {"bounds": bounds_of(60, 3, 1.1), "layout": layout, "plan": Plan(1, 0), "seed": 0}
+        segments, packing = segments_of(spark, weights, np.arange(60) % 3), Packing(420, 200)
+        options = {
+            "bounds": bounds_of(60, 3, 1.1),
+            "packing": packing,
+            "schedule": Schedule(1, 0),
+            "seed": 0,
+        }
         swaps.swap(shares, segments, scratch, **options)
     assert len(plans) == 30
     assert max(plans[1:]) <= plans[0]
@@ -141,7 +146,7 @@ def test_thirty_rounds_grow_no_plan_and_leave_nothing_behind(spark, tmp_path, mo
 def test_the_spark_path_finds_planted_groups(spark, scratch, method, within):
     weights, truth = planted(6, 100, seed=2)
     edges = read_edges(spark, frame_of(spark, weights), scratch)
-    found = cluster(edges, None, Search(6, "fast", method, task_edges=1500), scratch)
+    found = cluster(edges, None, SearchOptions(6, "fast", method, task_edges=1500), scratch)
     labels, fold = by_row(found.per_unit, "cluster"), fold_of(weights)
     assert found.summary["leak"] == pytest.approx(h_of(fold, labels) / 600)
     assert h_of(fold, labels) <= within * h_of(fold, truth)
@@ -151,7 +156,7 @@ def test_the_spark_path_finds_planted_groups(spark, scratch, method, within):
 def test_a_rival_method_refuses_a_graph_beyond_the_budget(spark, scratch):
     edges = read_edges(spark, frame_of(spark, planted(2, 5, seed=0)[0]), scratch)
     with pytest.raises(InputError, match="in memory only"):
-        cluster(edges, None, Search(2, method="direct", task_edges=5), scratch)
+        cluster(edges, None, SearchOptions(2, method="direct", task_edges=5), scratch)
 
 
 @pytest.mark.parametrize("units", [10**4, 10**7, 10**9])
@@ -169,8 +174,8 @@ def test_a_block_may_hold_no_edge_or_no_unit_that_moves(spark, scratch):
         segments_of(spark, weights, labels),
         scratch,
         bounds=bounds_of(240, 2, 1.1),
-        layout=Layout(load=weights.nnz + 240, block_edges=80),
-        plan=Plan(rounds=1, steps=2, groups=True),
+        packing=Packing(load=weights.nnz + 240, block_edges=80),
+        schedule=Schedule(rounds=1, steps=2, groups=True),
         seed=0,
     )
     moved = by_row(found, "cluster")

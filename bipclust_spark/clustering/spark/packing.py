@@ -16,7 +16,7 @@ _HUB_SHARE = 0.2
 
 
 @dataclass(frozen=True)
-class Layout:
+class Packing:
     """How a graph with this `load` (units and edges) is dealt into blocks of `block_edges`.
 
     Blocks are stretches of the line, so most ties are within one. If `scattered`, they are random
@@ -44,17 +44,19 @@ class Layout:
         return F.greatest(F.ceil(F.col(degree) / self.piece_edges), F.lit(1))
 
 
-def pack(shares: Shares, segments: DataFrame, layout: Layout, clusters: int) -> DataFrame:
+def pack(shares: Shares, segments: DataFrame, packing: Packing, clusters: int) -> DataFrame:
     """The messages that make up each block, its labels, and its sums."""
-    pieces, piece = layout.pieces("degree"), F.col("piece")
+    pieces, piece = packing.pieces("degree"), F.col("piece")
     nodes = segments.withColumn("piece", F.explode(F.sequence(F.lit(0).cast("long"), pieces - 1)))
-    start = F.pmod(F.xxhash64("unit"), F.lit(layout.load)) if layout.scattered else F.col("offset")
+    start = (
+        F.pmod(F.xxhash64("unit"), F.lit(packing.load)) if packing.scattered else F.col("offset")
+    )
     # Each piece of a hub goes to the next block, so that no task gets two.
-    block = (F.floor(start / layout.stretch) + piece) % F.greatest(pieces, F.lit(layout.blocks))
+    block = (F.floor(start / packing.stretch) + piece) % F.greatest(pieces, F.lit(packing.blocks))
     nodes = nodes.withColumn("block", block)
 
     key = F.xxhash64("item")
-    own_piece = F.pmod(key, layout.pieces("unit_degree")).alias("piece")
+    own_piece = F.pmod(key, packing.pieces("unit_degree")).alias("piece")
     edges = shares.frame.where(F.col("item_degree") > 1)
     edges = edges.select("unit", own_piece, key.alias("key"), *shares.scaled)
     homes = nodes.select("unit", "piece", F.col("block").alias("home"), "position")
@@ -62,7 +64,7 @@ def pack(shares: Shares, segments: DataFrame, layout: Layout, clusters: int) -> 
 
     size, pinned = (piece == 0).cast("int").alias("size"), (pieces > 1).alias("pinned")
     nodes = nodes.select("block", F.col("position").alias("place"), "cluster", size, pinned)
-    shards = layout.blocks
+    shards = packing.blocks
 
     def build(node_rows: pd.DataFrame, pin_rows: pd.DataFrame) -> pd.DataFrame:
         return tasks.pack(node_rows, pin_rows, clusters, shards)
@@ -70,13 +72,13 @@ def pack(shares: Shares, segments: DataFrame, layout: Layout, clusters: int) -> 
     return nodes.groupBy("block").cogroup(pins.groupBy("home")).applyInPandas(build, tasks.MESSAGE)
 
 
-def by_cluster(segments: DataFrame, layout: Layout) -> DataFrame:
+def by_cluster(segments: DataFrame, packing: Packing) -> DataFrame:
     """Give new offsets, which put the units of a cluster together in their old order.
 
     Sums run within the part of a cluster in one block, then over such parts, then over clusters.
     """
     rows = segments.withColumns(
-        {"part": F.floor(F.col("offset") / layout.stretch), "load": F.col("degree") + 1}
+        {"part": F.floor(F.col("offset") / packing.stretch), "load": F.col("degree") + 1}
     )
     parts = rows.groupBy("cluster", "part").agg(F.sum("load").alias("load"))
     totals: pd.DataFrame = parts.groupBy("cluster").agg(F.sum("load").alias("load")).toPandas()

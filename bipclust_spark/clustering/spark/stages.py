@@ -6,15 +6,15 @@ import numpy as np
 from pyspark.sql import DataFrame
 
 from bipclust_spark.clustering.budget import Budget
-from bipclust_spark.clustering.kernels.blockwise.rounds import Plan
+from bipclust_spark.clustering.kernels.blockwise.rounds import Schedule
 from bipclust_spark.clustering.kernels.coarsen.merging import line_of
 from bipclust_spark.clustering.kernels.jit import derive
 from bipclust_spark.clustering.kernels.refine.balance import Bounds, deal, nearest_sizes
 from bipclust_spark.clustering.kernels.search import EFFORTS, evolve
-from bipclust_spark.clustering.options import Search
+from bipclust_spark.clustering.options import SearchOptions
 from bipclust_spark.clustering.spark.affinity import affinity_hierarchy
 from bipclust_spark.clustering.spark.line import line, segment
-from bipclust_spark.clustering.spark.packing import Layout
+from bipclust_spark.clustering.spark.packing import Packing
 from bipclust_spark.clustering.spark.swaps import swap
 from bipclust_spark.clustering.spark.top import Top, collect_top
 from bipclust_spark.graph.fold import sampled_fold
@@ -22,16 +22,21 @@ from bipclust_spark.graph.normalize import Shares
 from bipclust_spark.progress import step
 from bipclust_spark.store.scratch import Scratch
 
-_AYDIN = Plan(rounds=2, steps=0)
+_AYDIN = Schedule(rounds=2, steps=0)
 # Rounds seldom move a whole community, and with so few edges the best search takes only seconds.
 _SMALL_TOP = 250_000
 
 
 def cluster_on_spark(
-    shares: Shares, units: DataFrame, wish: Search, budget: Budget, bounds: Bounds, scratch: Scratch
+    shares: Shares,
+    units: DataFrame,
+    options: SearchOptions,
+    budget: Budget,
+    bounds: Bounds,
+    scratch: Scratch,
 ) -> DataFrame:
     """Give each of `units` (`unit`, `degree`) a `cluster`."""
-    seed, as_written = wish.seed, wish.method == "aydin"
+    seed, as_written = options.seed, options.method == "aydin"
     with step("Folding the graph"):
         links = scratch.checkpoint(
             sampled_fold(shares, budget.partners, derive(seed, "fold")), "links"
@@ -43,18 +48,20 @@ def cluster_on_spark(
         most_nodes=budget.top_nodes,
         largest=budget.largest_node,
         seed=derive(seed, "affinity"),
-        components=wish.components,
+        components=options.components,
     )
     with step("Cutting the line into segments"):
         top = collect_top(hierarchy, budget.held_edges)
-        order, sizes = _arrange(top, bounds, None if as_written else wish.effort, seed)
+        order, sizes = _arrange(top, bounds, None if as_written else options.effort, seed)
         segments = scratch.checkpoint(
             segment(line(hierarchy, top.nodes.iloc[order]), sizes), "segments"
         )
     with step("Swapping units"):
-        layout = Layout(budget.load, budget.block_edges, scattered=as_written)
-        plan = _AYDIN if as_written else budget.plan(wish.effort, layout.blocks)
-        return swap(shares, segments, scratch, bounds=bounds, layout=layout, plan=plan, seed=seed)
+        packing = Packing(budget.load, budget.block_edges, scattered=as_written)
+        schedule = _AYDIN if as_written else budget.schedule(options.effort, packing.blocks)
+        return swap(
+            shares, segments, scratch, bounds=bounds, packing=packing, schedule=schedule, seed=seed
+        )
 
 
 def _arrange(

@@ -13,11 +13,11 @@ import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from bipclust_spark.clustering.kernels.blockwise.rounds import Plan, improve
+from bipclust_spark.clustering.kernels.blockwise.rounds import Schedule, improve
 from bipclust_spark.clustering.kernels.blockwise.steps import Order, Report, Survey
 from bipclust_spark.clustering.kernels.refine.balance import Bounds
 from bipclust_spark.clustering.spark import tasks
-from bipclust_spark.clustering.spark.packing import Layout, by_cluster, pack
+from bipclust_spark.clustering.spark.packing import Packing, by_cluster, pack
 from bipclust_spark.graph.normalize import Shares
 from bipclust_spark.progress import log
 from bipclust_spark.store.scratch import Scratch
@@ -29,13 +29,13 @@ def swap(
     scratch: Scratch,
     *,
     bounds: Bounds,
-    layout: Layout,
-    plan: Plan,
+    packing: Packing,
+    schedule: Schedule,
     seed: int,
 ) -> DataFrame:
     """Improve balanced `segments` (see `line.segment`), and return `unit` and `cluster`."""
-    blocks = SparkBlocks(shares, segments, layout, len(bounds.low), scratch)
-    labels = improve(blocks, blocks.packed, bounds, plan, seed)
+    blocks = SparkBlocks(shares, segments, packing, len(bounds.low), scratch)
+    labels = improve(blocks, blocks.packed, bounds, schedule, seed)
     return blocks.unpack(labels).select("unit", "cluster")
 
 
@@ -43,14 +43,14 @@ class SparkBlocks:
     """Blocks whose labels are a stored frame of messages: each block's labels and sums."""
 
     def __init__(
-        self, shares: Shares, segments: DataFrame, layout: Layout, clusters: int, scratch: Scratch
+        self, shares: Shares, segments: DataFrame, packing: Packing, clusters: int, scratch: Scratch
     ) -> None:
-        self._shares, self._layout, self._clusters = shares, layout, clusters
+        self._shares, self._packing, self._clusters = shares, packing, clusters
         self._scratch, self._steps = scratch, itertools.count(1)
         self._pack(segments)
 
     def _pack(self, segments: DataFrame) -> None:
-        blocks = pack(self._shares, segments, self._layout, self._clusters)
+        blocks = pack(self._shares, segments, self._packing, self._clusters)
         self._segments, self.packed = segments, self._scratch.checkpoint(blocks, "blocks")
 
     def unpack(self, labels: DataFrame) -> DataFrame:
@@ -65,7 +65,7 @@ class SparkBlocks:
 
     def regroup(self, labels: DataFrame) -> DataFrame:
         self._pack(
-            self._scratch.checkpoint(by_cluster(self.unpack(labels), self._layout), "segments")
+            self._scratch.checkpoint(by_cluster(self.unpack(labels), self._packing), "segments")
         )
         return self.packed
 

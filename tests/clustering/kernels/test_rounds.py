@@ -4,7 +4,7 @@ from definitions import fold_of, h_of, planted, random_weights
 from local_blocks import LocalBlocks
 
 from bipclust_spark.clustering.kernels.blockwise.blocks import in_context
-from bipclust_spark.clustering.kernels.blockwise.rounds import Plan, improve
+from bipclust_spark.clustering.kernels.blockwise.rounds import Schedule, improve
 from bipclust_spark.clustering.kernels.refine.balance import bounds_of
 from bipclust_spark.clustering.kernels.refine.gains import gain
 from bipclust_spark.graph.model import shares
@@ -40,15 +40,15 @@ def test_the_shards_know_h_even_of_an_item_too_spread_to_answer_for():
     assert blocks_of(weights, 7, 200).kept(labels) == pytest.approx(fold.sum() - h_of(fold, labels))
 
 
-@pytest.mark.parametrize("plan", [Plan(1, 0), Plan(1, 1), Plan(1, 6)])
+@pytest.mark.parametrize("schedule", [Schedule(1, 0), Schedule(1, 1), Schedule(1, 6)])
 @pytest.mark.parametrize(("clusters", "ratio"), [(2, 1.1), (7, 1), (80, 1.1)])
-def test_no_round_raises_h_or_breaks_the_balance(clusters, ratio, plan):
+def test_no_round_raises_h_or_breaks_the_balance(clusters, ratio, schedule):
     weights = random_weights(320, 150, clusters, density=0.02)
     blocks, fold = blocks_of(weights, 4, clusters), fold_of(weights)
     labels, bounds = np.arange(320) % clusters, bounds_of(320, clusters, ratio)
     path = [h_of(fold, labels)]
     for seed in range(3):
-        labels = improve(blocks, labels, bounds, plan, seed)
+        labels = improve(blocks, labels, bounds, schedule, seed)
         path.append(h_of(fold, labels))
         assert bounds.admit(np.bincount(labels, minlength=clusters))
     assert path == sorted(path, reverse=True)
@@ -58,6 +58,8 @@ def test_no_round_raises_h_or_breaks_the_balance(clusters, ratio, plan):
 def test_rounds_find_planted_groups_that_span_all_blocks_and_then_stop():
     weights, truth = planted(4, 150, seed=0)
     blocks, fold = blocks_of(weights, 6, 4), fold_of(weights)
-    labels = improve(blocks, np.arange(600) % 4, bounds_of(600, 4, 1.1), Plan(50, 12, 0.01), seed=0)
+    labels = improve(
+        blocks, np.arange(600) % 4, bounds_of(600, 4, 1.1), Schedule(50, 12, 0.01), seed=0
+    )
     assert h_of(fold, labels) <= 1.02 * h_of(fold, truth)
     assert blocks.steps < 100

@@ -52,8 +52,8 @@ class Pins(NamedTuple):
 
     position: np.ndarray
     key: np.ndarray
-    dose: np.ndarray
-    exposure: np.ndarray
+    dose_weight: np.ndarray
+    exposure_weight: np.ndarray
 
 
 def block_of(
@@ -63,7 +63,7 @@ def block_of(
     by_position = np.argsort(positions)
     node = by_position[np.searchsorted(positions[by_position], pins.position)]
     keys, item = np.unique(pins.key, return_inverse=True)
-    cells = (pins.dose + 1j * pins.exposure).astype(np.complex64)
+    cells = (pins.dose_weight + 1j * pins.exposure_weight).astype(np.complex64)
     edges = sp.csr_array((cells, (node, item)), shape=(len(positions), len(keys)))
     # Keys are hashes, so equal ranges of them are equal shards.
     borders = np.array([shard * 2**64 // shards - 2**63 for shard in range(shards)], np.int64)

@@ -43,7 +43,7 @@ class Blocks(Protocol[Labels]):
         """These labels are needed no more."""
 
 
-class Plan(NamedTuple):
+class Schedule(NamedTuple):
     """At most `rounds`, each with `steps` of annealing; without any, it is a pass of swaps.
 
     A round pays if H falls by more than the share `worth` of what the clusters hold. With
@@ -57,19 +57,19 @@ class Plan(NamedTuple):
 
 
 def improve(
-    blocks: Blocks[Labels], labels: Labels, bounds: Bounds, plan: Plan, seed: int
+    blocks: Blocks[Labels], labels: Labels, bounds: Bounds, schedule: Schedule, seed: int
 ) -> Labels:
     """Run rounds from balanced `labels` until one no longer pays."""
     auctioneer, reports = Auctioneer(bounds), blocks.step(labels, Survey())[1]
     kept = blocks.kept(labels)
-    for number in range(plan.rounds):
-        if number and plan.steps:
+    for number in range(schedule.rounds):
+        if number and schedule.steps:
             labels = blocks.regroup(labels)
         tried = labels
-        for turn in range(plan.steps + 1):
+        for turn in range(schedule.steps + 1):
             order: Order
-            if turn < plan.steps:
-                order = _annealing(auctioneer, total_of(reports), plan, number, turn, seed)
+            if turn < schedule.steps:
+                order = _annealing(auctioneer, total_of(reports), schedule, number, turn, seed)
             else:
                 order = Settle(quotas(reports, bounds))
             last, (tried, reports) = tried, blocks.step(tried, order)
@@ -82,21 +82,21 @@ def improve(
             break
         blocks.release(labels)
         labels = tried
-        if 2 * (kept - before) < plan.worth * total.held:  # A tie has two ends.
+        if 2 * (kept - before) < schedule.worth * total.held:  # A tie has two ends.
             break
     return labels
 
 
 def _annealing(
-    auctioneer: Auctioneer, total: Total, plan: Plan, number: int, turn: int, seed: int
+    auctioneer: Auctioneer, total: Total, schedule: Schedule, number: int, turn: int, seed: int
 ) -> Anneal:
     """The order for one step of the round `number`. Later rounds start cooler."""
     hot = max(WARM * _COOLER_A_ROUND**number, _COOLEST_START)
-    heats = cooling(hot, COLD, max(_LEAST_SWEEPS * plan.steps, _SWEEPS_A_ROUND), _COLD_TAIL)
+    heats = cooling(hot, COLD, max(_LEAST_SWEEPS * schedule.steps, _SWEEPS_A_ROUND), _COLD_TAIL)
     melting, prices, stiffness = auctioneer.quote(total)
-    in_groups = plan.groups and turn < _STEPS_WITH_GROUPS * plan.steps
+    in_groups = schedule.groups and turn < _STEPS_WITH_GROUPS * schedule.steps
     return Anneal(
-        melting * np.array_split(heats, plan.steps)[turn],
+        melting * np.array_split(heats, schedule.steps)[turn],
         prices,
         stiffness,
         int(total.sizes.mean() * _LARGEST_GROUP) if in_groups else 1,

@@ -12,7 +12,7 @@ import numpy as np
 from bipclust_spark.clustering.kernels.coarsen.neighbours import Sample, meet
 from bipclust_spark.clustering.kernels.jit import draw, kernel
 from bipclust_spark.clustering.kernels.level import Level, transpose
-from bipclust_spark.graph.model import tie
+from bipclust_spark.graph.model import pair_weight
 
 _WINDOW = 16
 
@@ -27,7 +27,7 @@ def grow(level: Level, clusters: int, seed: int) -> np.ndarray:
         np.bincount(level.item, own)[level.item] - own for own in (level.dose, level.exposure)
     )
     node = np.repeat(np.arange(level.nodes), np.diff(level.start))
-    all_ties = np.bincount(node, tie(level.dose, level.exposure, *others), level.nodes)
+    all_ties = np.bincount(node, pair_weight(level.dose, level.exposure, *others), level.nodes)
     return _grow(
         Sample(level, transpose(level), _WINDOW, seed), np.maximum(all_ties, 1e-30), clusters
     )

@@ -8,9 +8,9 @@ import numpy as np
 
 from bipclust_spark.clustering.kernels.jit import draw, inline, kernel
 from bipclust_spark.clustering.kernels.level import Level
-from bipclust_spark.graph.model import tie
+from bipclust_spark.graph.model import pair_weight
 
-_tie = kernel(tie)
+_tie = kernel(pair_weight)
 _LEAST_TIE = np.float32(1e-35)  # A tie of 0 marks a node that was not met.
 
 
