@@ -1,0 +1,126 @@
+"""Times as people have them, against Python's own calendar."""
+
+from datetime import date, datetime, timedelta, timezone
+
+import pytest
+from pyspark.sql import functions as F
+
+from bipclust_spark.errors import InputError
+from bipclust_spark.io import notes
+from bipclust_spark.io.fields import Field
+from bipclust_spark.io.moments import duration_text, moment_text, parse_duration, parse_moment
+from bipclust_spark.io.times import read_times, time_value
+
+FIELD = Field("ts", "time", "time")
+
+
+def utc(*parts):
+    return datetime(*parts, tzinfo=timezone.utc).timestamp()
+
+
+DAY, EVENING = utc(2024, 2, 29), utc(2024, 2, 29, 18, 5)
+
+
+def read(frame, time_format=None):
+    rows = frame.select(time_value(F.col("ts"), frame.schema["ts"].dataType).alias("time"))
+    times = read_times(rows, FIELD, time_format)
+    seconds = [row[0] for row in times.rows.collect()]
+    known = [value for value in seconds if value is not None]
+    assert (times.first, times.last) == (min(known), max(known))
+    assert times.blank == len(seconds) - len(known)
+    return seconds
+
+
+def texts(spark, *values):
+    return spark.range(1).select(F.explode(F.array(*map(F.lit, values))).alias("ts"))
+
+
+@pytest.fixture
+def far_zone(spark):
+    before = spark.conf.get("spark.sql.session.timeZone")
+    spark.conf.set("spark.sql.session.timeZone", "Pacific/Auckland")
+    yield spark
+    spark.conf.set("spark.sql.session.timeZone", before)
+
+
+def test_text_is_read_alike_in_any_session_zone(far_zone):
+    cases = {
+        "2024-02-29": DAY,
+        "2024/2/29 18:05": EVENING,
+        "2024-02-29T18:05:07.25Z": EVENING + 7.25,
+        "2024-02-29 18:05:00 UTC": EVENING,
+        "2024-02-29T23:35:00+05:30": EVENING,
+        "2024-02-29 14:35:00 -0330": EVENING,
+        "2024-02-29 19:05:00+01": EVENING,
+        "29.02.2024 18:05:00,5": EVENING + 0.5,
+        "29/2/24 6:05 pm": EVENING,
+        "29/02/2024 12:00:00 AM": DAY,
+        "01/02/1999": utc(1999, 2, 1),
+        "29-Feb-24": DAY,
+        "February 29, 2024, 6:05 PM": EVENING,
+        "Thu, 29 Feb 2024 18:05:00 GMT": EVENING,
+        "1709229900": EVENING,
+        " ": None,
+    }
+    assert read(texts(far_zone, *cases)) == list(cases.values())
+
+
+@pytest.mark.parametrize(
+    ("value", "seconds"),
+    [
+        ("timestamp'2024-02-29 18:05:00.5Z'", EVENING + 0.5),
+        ("timestamp_ntz'2024-02-29 18:05:00.5'", EVENING + 0.5),
+        ("date'2024-02-29'", DAY),
+        ("20240229", DAY),
+        ("20240229180500", EVENING),
+        ("1709229900500", EVENING + 0.5),
+        ("1709229900000000000", EVENING),
+    ],
+)
+def test_typed_columns(far_zone, value, seconds):
+    assert read(far_zone.sql(f"select {value} as ts")) == [seconds]
+
+
+def test_one_date_settles_the_order_of_all_and_the_result_says_so(spark):
+    with notes.collecting() as collected:
+        seconds = read(texts(spark, "12/1/2010 8:26", "12/13/2010 9:00"))
+    assert seconds == [utc(2010, 12, 1, 8, 26), utc(2010, 12, 13, 9)]
+    assert [decision["rule"] for decision in collected.decisions] == ["time_month_first"]
+
+
+def test_the_flag_settles_what_the_data_leaves_open(spark):
+    assert read(texts(spark, "03/04/2025"), "day-first") == [utc(2025, 4, 3)]
+    assert read(texts(spark, "0", "1.5"), "days") == [0, 129_600]
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        (["03/04/2025", "04/04/2025"], "'03/04/2025'.*--time-format day-first"),
+        (["13/04/2025", "04/13/2025"], "in one way"),
+        (["2023-02-29", "2023-02-28"], "'2023-02-29', which is not a time"),
+        (["18:05"], "not a time"),
+        (["1709229900", "1709229900000"], "unit of time is unclear; give --time-format"),
+    ],
+)
+def test_refusals(spark, values, message):
+    with pytest.raises(InputError, match=message):
+        read(texts(spark, *values))
+
+
+def test_moments_of_settings():
+    assert parse_moment("2024-02-29", "--until") == parse_moment(date(2024, 2, 29), "") == DAY
+    assert parse_moment("2024-02-29T14:35-03:30", "--until") == EVENING
+    assert parse_moment(datetime(2024, 2, 29, 18, 5), "--until") == EVENING
+    assert parse_moment(moment_text(EVENING + 0.25), "--until") == EVENING + 0.25
+    for bad in ("today", "2023-02-29", "03/04/2025"):
+        with pytest.raises(InputError, match="--until must be a date"):
+            parse_moment(bad, "--until")
+
+
+def test_durations():
+    four_weeks = ("28d", "4w", "672 hours", timedelta(28), duration_text(28 * 86_400))
+    assert {parse_duration(value, "--horizon") for value in four_weeks} == {28 * 86_400}
+    for bad in ("28", "0d", "-3d", "1m"):
+        with pytest.raises(InputError, match="--horizon must be a duration"):
+            parse_duration(bad, "--horizon")
