@@ -21,7 +21,7 @@ from bipclust_spark.progress import log, step
 _MASTER = re.compile(
     r"local(\[(\*|[1-9]\d*)(\s*,\s*\d+)?\])?|local-cluster\[[\d,\s]+\]|yarn|(spark|k8s|sc)://\S+"
 )
-_ANYWHERE = {
+_COMMON_CONF = {
     "spark.app.name": "bipclust",
     "spark.ui.showConsoleProgress": "false",
     "spark.sql.execution.arrow.pyspark.enabled": "true",
@@ -52,7 +52,7 @@ def start_spark(master: str | None = None, conf: Mapping[str, str] | None = None
     _require_java()
     local = url.startswith("local")
     builder = SparkSession.builder.remote(url) if remote else SparkSession.builder.master(url)
-    for key, value in (_ANYWHERE | (_local_conf() if local else {}) | dict(conf or {})).items():
+    for key, value in (_COMMON_CONF | (_local_conf() if local else {}) | dict(conf or {})).items():
         builder = builder.config(key, value)
     variables = {"SPARK_REMOTE": remote} | (_local_variables() if local else {})
     with _environment(variables), _jvm_output_hidden():
@@ -80,7 +80,8 @@ def _require_java() -> None:
 
 
 def _local_conf() -> dict[str, str]:
-    # A quarter, because the Python driver and a Python worker a core need their own memory.
+    # The JVM gets a quarter of the memory. The Python driver needs its own share, and so does
+    # the Python worker of each core.
     heap = min(max(machine_memory() // 4, 2**30), 2**35)
     return {
         "spark.driver.host": "127.0.0.1",
@@ -91,7 +92,8 @@ def _local_conf() -> dict[str, str]:
         "spark.driver.maxResultSize": "0",
         "spark.driver.extraJavaOptions": "-XX:+UseParallelGC -XX:-UsePerfData",
         "spark.sql.adaptive.enabled": "true",
-        "spark.cleaner.periodicGC.interval": "3min",  # Only a collection frees shuffle files.
+        # Spark deletes shuffle files only after a garbage collection.
+        "spark.cleaner.periodicGC.interval": "3min",
         "spark.sql.shuffle.partitions": str(max(64, 4 * (os.cpu_count() or 1))),
         # Joining edges to a table of units or items by hash spares a sort of the edges.
         "spark.sql.adaptive.maxShuffledHashJoinLocalMapThreshold": "64m",
@@ -137,7 +139,7 @@ def _environment(variables: Mapping[str, str | None]) -> Iterator[None]:
 
 @contextmanager
 def _jvm_output_hidden() -> Iterator[None]:
-    """Hand the JVM a nameless file as its output, and show that only if it fails to start.
+    """Redirect the JVM's output to a temporary file, which is shown only if it fails to start.
 
     No log setting reaches what the launcher and the JVM itself print.
     """
@@ -159,8 +161,8 @@ def _jvm_output_hidden() -> Iterator[None]:
                 raise
             output.seek(0)
             lines = output.read(2**16).decode(errors="replace").splitlines()
-            said = " ".join([line for line in lines if not line.startswith("\t")][-3:])
-            raise RuntimeError(f"Spark did not start; it needs Java 17 or 21. {said}") from error
+            reason = " ".join([line for line in lines if not line.startswith("\t")][-3:])
+            raise RuntimeError(f"Spark did not start; it needs Java 17 or 21. {reason}") from error
         finally:
             for stream, copy in saved.items():
                 os.dup2(copy, stream)

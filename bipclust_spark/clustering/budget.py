@@ -5,32 +5,39 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 
-from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
+from pyspark.sql import functions as F
 
 from bipclust_spark.clustering.kernels.blockwise.rounds import Schedule
+from bipclust_spark.filesystems.runtime import spark_setting
+from bipclust_spark.graph.edges import Edges
+from bipclust_spark.io.fields import MAX_ID_LENGTH
 from bipclust_spark.session import machine_memory
 
-# Bytes an edge, with room to spare: in Python for the whole search, in the JVM for the collect.
+# The bytes that an edge takes, with room to spare: in Python during the whole search, and in the
+# JVM while it is collected. Very long ids take more.
 _PYTHON_BYTES, _JVM_BYTES = 1024, 256
+# The bytes of a collected row beside its two ids, which are taken for UUIDs if they are unknown.
+_ROW_BYTES, _UUID_BYTES = 40, 36
 _MOST_EDGES = 2**24
-_UNITS = {"k": 2**10, "m": 2**20, "": 2**20, "g": 2**30, "t": 2**40}
+_SIZE_SUFFIXES = {"b": 1, "k": 2**10, "m": 2**20, "g": 2**30, "t": 2**40, "p": 2**50}
 
-# Below this nothing is saved, and above it a block would outgrow a Python worker's gigabyte.
+# Smaller blocks save nothing, and larger ones would outgrow the gigabyte of a Python worker.
 _LEAST_EDGES, _MOST_BLOCK_EDGES = 1_000, 1_000_000
 _SAMPLED_PAIRS, _PARTNERS = 4_000_000, (2, 16)
-_EDGES_A_TOP_NODE, _ENOUGH_TOP_NODES = 16, 100_000
-# The least and the most steps of annealing, and the edges that a small graph may spend on more.
+_EDGES_PER_TOP_NODE, _ENOUGH_TOP_NODES = 16, 100_000
+# The least and the most steps of annealing. Between them, edges × steps is about `_EDGE_STEPS`.
 _STEPS = {"fast": (4, 10), "default": (15, 120), "best": (45, 300)}
 _EDGE_STEPS = {"fast": 8_000_000, "default": 60_000_000, "best": 300_000_000}
 _TOLERANCE = {"fast": 0.0, "default": 0.004, "best": 0.001}
-_STEPS_A_ROUND = 15
-_EDGES_A_MESSAGE = 500  # what a message costs, in time
+_STEPS_PER_ROUND = 15
+# A message from one block to another takes as long as this many edges do.
+_EDGES_PER_MESSAGE = 500
 
 
 @dataclass(frozen=True)
 class Budget:
-    """The sizes of the stages. They follow the graph and `task_edges`, never the machines."""
+    """The sizes of the stages. They depend on the graph and `task_edges`, never on the cluster."""
 
     task_edges: int
     units: int
@@ -39,10 +46,12 @@ class Budget:
 
     @property
     def load(self) -> int:
+        """The rows that the blocks hold in all: one for each unit and one for each edge."""
         return self.units + self.edges
 
     @property
     def held_edges(self) -> int:
+        """The most edges of the top level, which the driver holds."""
         return max(self.task_edges, _LEAST_EDGES)
 
     @property
@@ -51,26 +60,27 @@ class Budget:
 
     @property
     def partners(self) -> int:
-        """A small graph can afford a richer sample of its fold."""
+        """The pairs of the fold that are sampled for each edge. A small graph affords more."""
         return _within(_SAMPLED_PAIRS // self.edges, _PARTNERS)
 
     @property
     def top_nodes(self) -> int:
+        """The number of nodes at which the affinity hierarchy stops."""
         enough = max(_ENOUGH_TOP_NODES, 16 * self.clusters)
-        return min(self.held_edges // _EDGES_A_TOP_NODE, enough)
+        return min(self.held_edges // _EDGES_PER_TOP_NODE, enough)
 
     @property
     def largest_node(self) -> int:
-        """A fraction of a cluster, unless the top level would then be too large."""
+        """The most units in a node: a quarter of a cluster, or more if the top level needs it."""
         return max(self.units // self.clusters // 4, 4 * -(-self.units // self.top_nodes))
 
     def schedule(self, effort: str, blocks: int) -> Schedule:
-        cost = self.load + _EDGES_A_MESSAGE * blocks**2
+        cost = self.load + _EDGES_PER_MESSAGE * blocks**2
         steps = _within(_EDGE_STEPS[effort] // cost, _STEPS[effort])
         # Each step synchronizes the blocks, and a few blocks need only a few steps.
-        each = min(steps, _STEPS_A_ROUND, 2 * blocks)
+        each = min(steps, _STEPS_PER_ROUND, 2 * blocks)
         return Schedule(
-            steps // min(steps, _STEPS_A_ROUND), each, _TOLERANCE[effort], effort != "fast"
+            steps // min(steps, _STEPS_PER_ROUND), each, _TOLERANCE[effort], effort != "fast"
         )
 
 
@@ -78,18 +88,48 @@ def _within(value: int, limits: tuple[int, int]) -> int:
     return min(max(value, limits[0]), limits[1])
 
 
-def task_edges_of(spark: SparkSession, asked: int | None = None) -> int:
-    """What was asked for, else what fits the driver: a power of two, so similar machines agree."""
+def task_edges_of(spark: SparkSession, asked: int | None = None, edges: Edges | None = None) -> int:
+    """The most edges that the driver collects: `asked`, or else as many as fit.
+
+    They must fit the machine's memory, the JVM's heap and `spark.driver.maxResultSize`, with ids
+    as long as those of `edges`. The result is a power of two, so that similar machines agree.
+    """
     if asked:
         return asked
-    fits = min(machine_memory() // _PYTHON_BYTES, _heap(spark) // _JVM_BYTES, _MOST_EDGES)
-    return 1 << (max(fits, 1).bit_length() - 1)
+    driver = _Driver(
+        memory=machine_memory(),
+        heap=_size_setting(spark, "spark.driver.memory", default_suffix="m"),
+        result=_size_setting(spark, "spark.driver.maxResultSize", default_suffix="b"),
+    )
+    # A graph that fits even with the longest ids in UTF-8 is spared a job to measure them.
+    if edges is None or edges.pair_count <= driver.room(2 * 4 * MAX_ID_LENGTH):
+        return driver.room(2 * _UUID_BYTES)
+    id_bytes = edges.pairs.agg(F.sum(F.octet_length("unit") + F.octet_length("item"))).collect()
+    return driver.room(-(-id_bytes[0][0] // edges.pair_count))
 
 
-def _heap(spark: SparkSession) -> int:
-    try:
-        setting = spark.conf.get("spark.driver.memory", None) or ""
-    except PySparkException:  # A serverless session does not say.
-        setting = ""
-    size = re.fullmatch(r"(\d+)([kmgt]?)b?", setting.strip().lower())
-    return int(size[1]) * _UNITS[size[2]] if size else _UNITS["g"]
+@dataclass(frozen=True)
+class _Driver:
+    """The driver's limits in bytes. A `result` of 0 means no limit, as it does in Spark."""
+
+    memory: int
+    heap: int
+    result: int
+
+    def room(self, id_bytes: int) -> int:
+        """The edges that fit if the two ids of an edge have `id_bytes` on average."""
+        row = _ROW_BYTES + id_bytes
+        fits = min(
+            self.memory // max(_PYTHON_BYTES, 4 * row),
+            self.heap // max(_JVM_BYTES, 2 * row),
+            self.result // row if self.result else _MOST_EDGES,
+            _MOST_EDGES,
+        )
+        return 1 << (max(fits, 1).bit_length() - 1)
+
+
+def _size_setting(spark: SparkSession, key: str, default_suffix: str) -> int:
+    """A setting such as `4g` in bytes. Both that are read here are 1 GiB by default."""
+    text = (spark_setting(spark, key) or "").strip().lower()
+    size = re.fullmatch(r"(\d+)([kmgtpb]?)b?", text)
+    return int(size[1]) * _SIZE_SUFFIXES[size[2] or default_suffix] if size else 2**30

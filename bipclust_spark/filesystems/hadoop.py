@@ -25,7 +25,7 @@ def default_file_system(spark: SparkSession) -> str:
     return str(_configuration(spark).get("fs.defaultFS", "file:")).partition(":")[0]
 
 
-class _System(NamedTuple):
+class _Handles(NamedTuple):
     """Handles into the JVM, looked up once because each dot of a class name is a round trip."""
 
     files: Any
@@ -34,10 +34,10 @@ class _System(NamedTuple):
 
 
 class HadoopLocation(Location):
-    def __init__(self, system: _System, uri: str) -> None:
-        self._system = system
-        self._files = system.files
-        self._path = system.path(uri)
+    def __init__(self, handles: _Handles, uri: str) -> None:
+        self._handles = handles
+        self._files = handles.files
+        self._path = handles.path(uri)
         self.uri = self._path.toString()
 
     @classmethod
@@ -48,11 +48,11 @@ class HadoopLocation(Location):
             file_system = path_class(path).getFileSystem(_configuration(spark))
             uri = file_system.makeQualified(path_class(path)).toString()
         except (Py4JJavaError, PySparkException) as error:
-            raise InputError(f"Spark can't open {redact(path)}: {_cause(error, path)}") from None
-        return cls(_System(file_system, path_class, jvm.org.apache.commons.io.IOUtils), uri)
+            raise InputError(f"Spark can't open {redact(path)}: {cause_of(error, path)}") from None
+        return cls(_Handles(file_system, path_class, jvm.org.apache.commons.io.IOUtils), uri)
 
     def at(self, uri: str) -> HadoopLocation:
-        return HadoopLocation(self._system, uri)
+        return HadoopLocation(self._handles, uri)
 
     def stat(self) -> Entry | None:
         try:
@@ -70,13 +70,20 @@ class HadoopLocation(Location):
             return [self._entry(each, self / each.getPath().getName()) for each in listed]
 
     def read(self, size: int | None = None) -> bytes:
+        return self._read(slice(size))
+
+    def tail(self, size: int) -> bytes:
+        return self._read(slice(-size, None))
+
+    def _read(self, part: slice) -> bytes:
         with self._os_errors():
-            length = self._files.getFileStatus(self._path).getLen()
+            start, stop, _ = part.indices(self._files.getFileStatus(self._path).getLen())
             stream = self._files.open(self._path)
             try:
+                if start:
+                    stream.seek(start)
                 # Java 8 has no readNBytes, and Py4J can't hand over a buffer to be filled.
-                wanted = length if size is None else min(size, length)
-                return bytes(self._system.streams.readFully(stream, wanted))
+                return bytes(self._handles.streams.readFully(stream, stop - start))
             finally:
                 stream.close()
 
@@ -85,12 +92,15 @@ class HadoopLocation(Location):
             stream = self._files.create(self._path, True)
             try:
                 stream.write(bytearray(data))
+                # HDFS syncs only an open stream. An object store is durable once it is closed.
+                if stream.hasCapability("hsync"):
+                    stream.hsync()
             finally:
                 stream.close()
 
     def rename(self, target: Location) -> None:
         with self._os_errors():
-            destination = self._system.path(target.uri)
+            destination = self._handles.path(target.uri)
             self._files.mkdirs(destination.getParent())
             if not self._files.rename(self._path, destination):
                 raise OSError(f"Can't rename {self} to {target}.")
@@ -110,11 +120,12 @@ class HadoopLocation(Location):
         try:
             yield
         except (Py4JJavaError, PySparkException) as error:
-            cause = _cause(error, self.uri)
+            cause = cause_of(error, self.uri)
             kind = FileNotFoundError if "FileNotFoundException" in cause else OSError
             raise kind(f"{self}: {cause}") from None
 
 
-def _cause(error: Exception, path: str) -> str:
+def cause_of(error: Exception, path: str) -> str:
+    """The first line of an error that the JVM raised about `path`, without credentials."""
     text = error.java_exception.toString() if isinstance(error, Py4JJavaError) else str(error)
     return redact_error(text, path)

@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+import errno
 import os
 import shutil
 import stat
+import sys
 from contextlib import suppress
 from pathlib import Path
 
 from bipclust_spark.filesystems.location import Entry, Location
+
+# What a file system answers to a call that it lacks. Mounts of object stores lack several.
+_UNSUPPORTED = {errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL, errno.EPERM}
 
 
 class LocalLocation(Location):
@@ -43,6 +48,11 @@ class LocalLocation(Location):
         with self.path.open("rb") as file:
             return file.read(size)
 
+    def tail(self, size: int) -> bytes:
+        with self.path.open("rb") as file:
+            file.seek(max(file.seek(0, os.SEEK_END) - size, 0))
+            return file.read()
+
     def write(self, data: bytes) -> None:
         self.path.parent.mkdir(parents=True, exist_ok=True)
         self.path.write_bytes(data)
@@ -50,7 +60,30 @@ class LocalLocation(Location):
     def rename(self, target: Location) -> None:
         destination = self.at(target.uri).path
         destination.parent.mkdir(parents=True, exist_ok=True)
-        self.path.rename(destination)
+        try:
+            self.path.rename(destination)
+        except OSError as error:
+            if error.errno not in {*_UNSUPPORTED, errno.EXDEV}:
+                raise
+            # The original stays until the copy is durable, so a crash in between loses nothing.
+            shutil.copyfile(self.path, destination)
+            target.sync()
+            target.parent.sync()
+            self.path.unlink()
+
+    def sync(self) -> None:
+        try:
+            # Windows syncs only what is open for writing, and can't open a folder at all.
+            descriptor = os.open(self.path, os.O_RDWR if sys.platform == "win32" else os.O_RDONLY)
+        except (FileNotFoundError, PermissionError):
+            return
+        try:
+            _flush_to_disk(descriptor)
+        except OSError as error:
+            if error.errno not in {*_UNSUPPORTED, errno.EROFS}:
+                raise
+        finally:
+            os.close(descriptor)
 
     def prune(self) -> None:
         with suppress(OSError):
@@ -66,3 +99,12 @@ class LocalLocation(Location):
         if not isinstance(other, LocalLocation):
             return False
         return other.path.resolve().is_relative_to(self.path.resolve())
+
+
+def _flush_to_disk(descriptor: int) -> None:
+    os.fsync(descriptor)
+    if sys.platform == "darwin":  # There, fsync leaves the data in the drive's own cache.
+        import fcntl
+
+        with suppress(OSError):  # Not every file system has this call.
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)

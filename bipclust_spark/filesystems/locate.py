@@ -3,7 +3,9 @@
 | Path | Classic Spark | Spark Connect |
 |---|---|---|
 | local, /Volumes | the operating system | the operating system |
-| any other URI | Spark's Hadoop file system | Arrow's file system; else read through Spark |
+| any other URI | Spark's Hadoop file system | read by the server, written by PyArrow |
+
+A location in Unity Catalog is closed to Hadoop's file system, and is treated as under Connect.
 """
 
 from __future__ import annotations
@@ -11,14 +13,15 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Sequence
-from urllib.parse import urlsplit
 
 from pyspark.sql import SparkSession
 
+from bipclust_spark.errors import InputError
 from bipclust_spark.filesystems.hadoop import HadoopLocation, default_file_system
 from bipclust_spark.filesystems.local import LocalLocation
 from bipclust_spark.filesystems.location import Entry, Location
 from bipclust_spark.filesystems.remote import remote_location
+from bipclust_spark.filesystems.runtime import is_connect, on_databricks, runs_here
 
 __all__ = [
     "Entry",
@@ -32,7 +35,6 @@ __all__ = [
 ]
 
 _SCHEME = re.compile(r"([A-Za-z][A-Za-z0-9+.-]+):/")
-_LOOPBACK = ("localhost", "127.0.0.1", "::1")
 
 
 def locate(spark: SparkSession | None, path: str | os.PathLike[str]) -> Location:
@@ -45,13 +47,13 @@ def locate(spark: SparkSession | None, path: str | os.PathLike[str]) -> Location
     if scheme and scheme[1].lower() == "file":
         return LocalLocation(re.sub(r"(?i)^file:(//(localhost)?(?=/))?", "", text))
     if re.match(r"(dbfs:)?/Volumes/", text) and os.path.isdir("/Volumes"):
-        return LocalLocation(text.removeprefix("dbfs:"), mounted=_on_databricks())
-    if spark is None:
+        return LocalLocation(text.removeprefix("dbfs:"), mounted=on_databricks())
+    if spark is None or (on_databricks() and text.startswith("/Workspace/")):
         return LocalLocation(text)
     if is_connect(spark):
         return remote_location(spark, text) if scheme else LocalLocation(text)
     if scheme or default_file_system(spark) != "file":
-        return HadoopLocation.of(spark, text)
+        return _through_hadoop(spark, text)
     return LocalLocation(text)
 
 
@@ -75,17 +77,13 @@ def heads(files: Sequence[Entry], size: int) -> list[bytes]:
     return locations[0].read_many(locations, size) if locations else []
 
 
-def is_connect(spark: SparkSession) -> bool:
-    return type(spark).__module__.startswith("pyspark.sql.connect") or not hasattr(spark, "_jvm")
-
-
-def runs_here(spark: SparkSession) -> bool:
-    """Whether the executors see this machine's files."""
-    if is_connect(spark) and (_on_databricks() or spark.client.host not in _LOOPBACK):
-        return False
-    master = spark.conf.get("spark.master", "") or ""
-    return master.startswith("local") or urlsplit(master).hostname in _LOOPBACK
-
-
-def _on_databricks() -> bool:
-    return "DATABRICKS_RUNTIME_VERSION" in os.environ
+def _through_hadoop(spark: SparkSession, path: str) -> Location:
+    if not on_databricks():
+        return HadoopLocation.of(spark, path)
+    # Unity Catalog gives its credentials to Spark's readers, but not to Hadoop's file system.
+    try:
+        location = HadoopLocation.of(spark, path)
+        location.stat()
+    except (InputError, OSError):
+        return remote_location(spark, path if _SCHEME.match(path) else f"dbfs:/{path.lstrip('/')}")
+    return location

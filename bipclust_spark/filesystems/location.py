@@ -1,4 +1,4 @@
-"""What we need of a file system, and what follows from that."""
+"""The interface of a file system, and the globs and listings that are built on it."""
 
 from __future__ import annotations
 
@@ -37,7 +37,8 @@ class Location(ABC):
         """Another place on the same file system."""
 
     @abstractmethod
-    def stat(self) -> Entry | None: ...
+    def stat(self) -> Entry | None:
+        """The size and time of the file or folder, or None if it does not exist."""
 
     @abstractmethod
     def children(self) -> list[Entry]:
@@ -46,6 +47,10 @@ class Location(ABC):
     @abstractmethod
     def read(self, size: int | None = None) -> bytes:
         """The file's first `size` bytes, or all of them."""
+
+    @abstractmethod
+    def tail(self, size: int) -> bytes:
+        """The file's last `size` bytes, or all of a shorter file. `size` is positive."""
 
     @abstractmethod
     def write(self, data: bytes) -> None:
@@ -62,7 +67,14 @@ class Location(ABC):
     def prune(self) -> None:  # noqa: B027
         """Remove the folder if it is empty, where the file system can do that in one step."""
 
+    def sync(self) -> None:  # noqa: B027
+        """Make the file's content, or the folder's list of names, survive a power cut.
+
+        This does nothing where a closed file is durable already, or where it can't be asked for.
+        """
+
     def read_many(self, locations: Sequence[Location], size: int) -> list[bytes]:
+        """The first `size` bytes of each of several files on this file system."""
         return [location.read(size) for location in locations]
 
     def __truediv__(self, name: str) -> Location:

@@ -1,47 +1,83 @@
-"""URIs under Spark Connect, where there is no JVM to ask.
+"""URIs for which this process has no Hadoop file system: under Spark Connect, or in Unity Catalog.
 
-The server lists and reads files for us, with its own credentials. It can't rename, delete or write
-a single file, so a result folder also needs Arrow's file system for that scheme on the client.
+Spark lists and reads such files for us, with its own credentials. It can't rename, delete or write
+a single file, so a result folder must also open in PyArrow, with the credentials of this process.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from urllib.parse import unquote
 
+from py4j.protocol import Py4JJavaError
 from pyarrow import ArrowException, fs
 from pyspark.errors import PySparkException
-from pyspark.sql import Column, Row, SparkSession
+from pyspark.sql import Column, DataFrame, Row, SparkSession
 from pyspark.sql import functions as F
 
 from bipclust_spark.errors import InputError
+from bipclust_spark.filesystems.arrow import arrow_file_system
+from bipclust_spark.filesystems.hadoop import cause_of
 from bipclust_spark.filesystems.location import Entry, Location
+from bipclust_spark.filesystems.runtime import is_connect
 from bipclust_spark.redaction import redact, redact_error
 
-_ARROW_SCHEMES = {"s3a": "s3", "s3n": "s3"}
+
+class _OutOfReach(InputError):
+    """PyArrow can't do this from here, whether or not Spark could."""
 
 
 class _Client:
-    """Arrow's file system for one bucket or host, opened only when something needs it."""
+    """PyArrow's file system for one bucket or host, opened only when something needs it."""
 
     def __init__(self, spark: SparkSession, uri: str) -> None:
         self.spark = spark
         self._uri = uri
         scheme, _, rest = uri.partition(":")
         authority = "//" + rest[2:].partition("/")[0] if rest.startswith("//") else ""
-        self.root = f"{scheme}:{authority}"
-        self._arrow_root = f"{_ARROW_SCHEMES.get(scheme, scheme)}:{authority}/"
+        self._root = f"{scheme}:{authority}"
+        self._opened: tuple[fs.FileSystem, str] | None = None
+        self._has_worked = False
+        self._refusal: str | None = None
 
-    @cached_property
-    def opened(self) -> tuple[fs.FileSystem, str]:
+    def path_of(self, uri: str) -> str:
+        assert self._opened is not None
+        return self._opened[1].rstrip("/") + uri.removeprefix(self._root)
+
+    @contextmanager
+    def files(self) -> Iterator[fs.FileSystem]:
+        """The file system. A failure of its first use, or a denial, is raised with advice.
+
+        A search for credentials takes seconds to fail, so a first failure is not tried again.
+        """
+        if self._refusal is not None:
+            raise _OutOfReach(self._refusal)
         try:
-            return fs.FileSystem.from_uri(self._arrow_root)
-        except (ArrowException, OSError):
-            raise InputError(
-                f"Under Spark Connect this client can't manage files at {redact(self._uri)}. "
-                "Use a path that both sides see, such as /Volumes/..., or --scratch table:SCHEMA."
-            ) from None
+            self._opened = self._opened or arrow_file_system(self.spark, self._root)
+            yield self._opened[0]
+        except FileNotFoundError:
+            raise
+        except (ArrowException, OSError) as error:
+            if not self._has_worked:
+                self._refusal = self._advice(error)
+            elif not isinstance(error, PermissionError) and "ACCESS_DENIED" not in str(error):
+                raise
+            raise _OutOfReach(self._advice(error)) from None
+        self._has_worked = True
+
+    def _advice(self, error: Exception) -> str:
+        who = (
+            "Under Spark Connect this client"
+            if is_connect(self.spark)
+            else "On Databricks only Spark itself gets Unity Catalog's credentials, so this process"
+        )
+        return (
+            f"{who} can't manage files at {redact(self._uri)}. "
+            "Use a path that both sides see, such as /Volumes/..., or --scratch table:SCHEMA, "
+            "or give this process credentials of its own for the store.\n"
+            f"PyArrow said: {redact_error(str(error), self._uri)[:300]}"
+        )
 
 
 def remote_location(spark: SparkSession, uri: str) -> Location:
@@ -49,6 +85,8 @@ def remote_location(spark: SparkSession, uri: str) -> Location:
 
 
 class RemoteLocation(Location):
+    """`find`, `read`, `tail`, `exists` and `matches` work with Spark's credentials alone."""
+
     def __init__(self, client: _Client, uri: str) -> None:
         self._client = client
         self.uri = uri.rstrip("/")
@@ -58,76 +96,109 @@ class RemoteLocation(Location):
 
     def find(self) -> list[Entry]:
         for pattern in dict.fromkeys([self.pattern, self.uri]):
-            if rows := self._on_server([pattern], "path", "length", "modificationTime"):
+            if rows := self._select([pattern], "path", "length", "modificationTime"):
                 return [
                     Entry(self.at(unquote(path)), False, length, modified.timestamp())
                     for path, length, modified in rows
                 ]
         return []
 
+    def exists(self) -> bool:
+        try:
+            return super().exists()
+        except _OutOfReach:
+            return self._listing([self.pattern]) is not None
+
+    def matches(self) -> list[Entry]:
+        """As for any location; but where only Spark can look, the files below the matches."""
+        try:
+            return super().matches()
+        except _OutOfReach:
+            return self.find()
+
+    def read(self, size: int | None = None) -> bytes:
+        if rows := self._select([self.pattern], _head(size)):
+            return bytes(rows[0][0])
+        # Spark passes over empty files, and over names that start with an underscore.
+        try:
+            with (
+                self._client.files() as files,
+                files.open_input_stream(self._path, compression=None) as stream,
+            ):
+                return stream.read(size)
+        except _OutOfReach:
+            raise FileNotFoundError(str(self)) from None
+
+    def tail(self, size: int) -> bytes:
+        rows = self._select(
+            [self.pattern], F.expr(f"substring(content, -least({size:d}, int(length)))")
+        )
+        return bytes(rows[0][0]) if rows else self.read()[-size:]
+
     def read_many(self, locations: Sequence[Location], size: int) -> list[bytes]:
-        rows = self._on_server([location.pattern for location in locations], "path", _head(size))
+        rows = self._select([location.pattern for location in locations], "path", _head(size))
         found = {unquote(path): bytes(head) for path, head in rows}
         return [found.get(location.uri, b"") for location in locations]
 
-    def _on_server(self, patterns: list[str], *columns: Column | str) -> list[Row]:
+    def _select(self, patterns: list[str], *columns: Column | str) -> list[Row]:
         """A row for each file at or below `patterns`."""
-        reader = self._client.spark.read.format("binaryFile").option("recursiveFileLookup", True)
-        try:
-            return reader.load(patterns).select(*columns).collect()
-        except PySparkException as error:
-            if "PATH_NOT_FOUND" in str(error):
-                return []
-            cause = redact_error(str(error), self.uri)
-            raise InputError(f"Spark can't open {self}: {cause}") from None
+        listing = self._listing(patterns)
+        with self._spark_errors():
+            return [] if listing is None else listing.select(*columns).collect()
 
-    @property
-    def _files(self) -> fs.FileSystem:
-        return self._client.opened[0]
+    def _listing(self, patterns: list[str]) -> DataFrame | None:
+        """The files at or below `patterns` as Spark finds them, or None if one is absent."""
+        reader = self._client.spark.read.format("binaryFile").option("recursiveFileLookup", True)
+        with self._spark_errors():
+            try:
+                listing = reader.load(patterns)
+                _ = listing.schema  # Spark Connect looks for the files only now.
+            except PySparkException as error:
+                if "PATH_NOT_FOUND" in str(error):
+                    return None
+                raise
+        return listing
+
+    @contextmanager
+    def _spark_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except (Py4JJavaError, PySparkException) as error:
+            raise InputError(f"Spark can't open {self}: {cause_of(error, self.uri)}") from None
 
     @property
     def _path(self) -> str:
-        return self._client.opened[1].rstrip("/") + self.uri.removeprefix(self._client.root)
+        return self._client.path_of(self.uri)
 
     def stat(self) -> Entry | None:
-        info = self._files.get_file_info(self._path)
+        with self._client.files() as files:
+            info = files.get_file_info(self._path)
         return None if info.type == fs.FileType.NotFound else _entry(info, self)
 
     def children(self) -> list[Entry]:
         entry = self.stat()
         if entry is None or not entry.is_folder:
             return []
-        listed = self._files.get_file_info(fs.FileSelector(self._path))
+        with self._client.files() as files:
+            listed = files.get_file_info(fs.FileSelector(self._path))
         return [_entry(info, self / info.base_name) for info in listed]
 
-    def read(self, size: int | None = None) -> bytes:
-        rows = self._on_server([self.pattern], _head(size))
-        if not rows:  # Spark passes over empty files, and over names that start with "_".
-            return self._read_here(size)
-        return bytes(rows[0][0])
-
-    def _read_here(self, size: int | None) -> bytes:
-        try:
-            files = self._files
-        except InputError:
-            raise FileNotFoundError(str(self)) from None
-        with files.open_input_stream(self._path, compression=None) as stream:
-            return stream.read(size)
-
     def write(self, data: bytes) -> None:
-        self._files.create_dir(self._path.rpartition("/")[0])
-        with self._files.open_output_stream(self._path, compression=None) as stream:
-            stream.write(data)
+        with self._client.files() as files:
+            files.create_dir(self._path.rpartition("/")[0])
+            with files.open_output_stream(self._path, compression=None) as stream:
+                stream.write(data)
 
     def rename(self, target: Location) -> None:
-        destination = self.at(target.uri)._path
-        self._files.create_dir(destination.rpartition("/")[0])
-        self._files.move(self._path, destination)
+        with self._client.files() as files:
+            destination = self._client.path_of(target.uri)
+            files.create_dir(destination.rpartition("/")[0])
+            files.move(self._path, destination)
 
     def delete(self) -> None:
         if entry := self.stat():
-            remove = self._files.delete_dir if entry.is_folder else self._files.delete_file
-            remove(self._path)
+            with self._client.files() as files:
+                (files.delete_dir if entry.is_folder else files.delete_file)(self._path)
 
 
 def _head(size: int | None) -> Column:

@@ -1,4 +1,4 @@
-"""Bring a graph that fits the budget into this process."""
+"""Collect a graph that fits the budget into a sparse matrix on the driver."""
 
 from __future__ import annotations
 
@@ -9,22 +9,32 @@ import pandas as pd
 import scipy.sparse as sp
 from pyspark.sql import DataFrame
 
+from bipclust_spark.errors import InputError
 from bipclust_spark.graph.edges import Edges
 
 
 class Matrix(NamedTuple):
-    """Unit x item weights, and the id of each row."""
+    """The unit × item matrix of weights, and the id of each row."""
 
     weights: sp.csr_array
     units: np.ndarray
 
 
 def collect(edges: Edges, extra_units: DataFrame | None = None) -> Matrix:
-    """Collect the edges. `extra_units` has a column `unit`; newcomers get empty rows."""
+    """Collect the edges. `extra_units` has a column `unit`; those with no edge get empty rows."""
     frame = edges.pairs
     if extra_units is not None:
         frame = frame.unionByName(extra_units.select("unit"), allowMissingColumns=True)
-    return matrix_of(frame.toPandas())
+    try:
+        pairs = frame.toPandas()
+    except Exception as error:  # Its type depends on the version of Spark, and on Arrow.
+        if "spark.driver.maxResultSize" not in str(error):
+            raise
+        raise InputError(
+            f"The graph's {edges.pair_count:,} edges are more than spark.driver.maxResultSize "
+            "lets the driver collect. Raise that setting, or lower --task-edges."
+        ) from None
+    return matrix_of(pairs)
 
 
 def matrix_of(pairs: pd.DataFrame) -> Matrix:

@@ -20,16 +20,20 @@ MAX_ALIASES = 100
 _NULLS = ("", "~", "null", "Null", "NULL")
 
 
-def read_config(path: str) -> dict[str, Any]:
-    """The file's settings, keyed with underscores. A key with no value comes back as None."""
+def read_config(path: str, master: str | None = None) -> dict[str, Any]:
+    """The file's settings, keyed with underscores. A key with no value comes back as None.
+
+    A URI such as `s3a://...` is read through Spark, which is started on `master` if need be.
+    """
     try:
-        with Path(path).expanduser().open("rb") as file:
-            data = file.read(MAX_BYTES + 1)
+        data = _head(path, master)
+    except OSError as error:
+        cause = "No such file" if isinstance(error, FileNotFoundError) else error.strerror or error
+        raise InputError(f"Can't read --config {path}: {cause}.") from None
+    try:
         _check_limits(data)
         root = yaml.compose(data, yaml.BaseLoader)
         return {} if root is None else _settings(root)
-    except OSError as error:
-        raise InputError(f"Can't read --config {path}: {error.strerror}.") from None
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1
         raise InputError(f"--config {path} is not YAML. Line {line}: {error.problem}.") from None
@@ -37,6 +41,18 @@ def read_config(path: str) -> dict[str, Any]:
         raise InputError(f"--config {path} is not text in UTF-8 or UTF-16.") from None
     except InputError as error:
         raise InputError(f"--config {path} {error}") from None
+
+
+def _head(path: str, master: str | None) -> bytes:
+    """The file's bytes, up to one more than the limit."""
+    if ":/" not in path:
+        with Path(path).expanduser().open("rb") as file:
+            return file.read(MAX_BYTES + 1)
+    # Spark takes seconds to import, which a local file does not need.
+    from bipclust_spark.filesystems.locate import locate, needs_spark
+    from bipclust_spark.session import get_spark
+
+    return locate(get_spark(master) if needs_spark(path) else None, path).read(MAX_BYTES + 1)
 
 
 def _check_limits(data: bytes) -> None:

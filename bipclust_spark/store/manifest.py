@@ -1,14 +1,17 @@
 """The list of the files that a run wrote, and how they replace those of the run before.
 
-Only files on such a list are ever deleted.
+Only files on such a list are ever deleted. Each step is synced to disk before the next one relies
+on it, so a power cut leaves what a crash at that step would leave.
 """
 
 from __future__ import annotations
 
 import json
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from bipclust_spark.filesystems.local import LocalLocation
 from bipclust_spark.filesystems.locate import Location
 
 NAME = "_bipclust.json"
@@ -38,6 +41,7 @@ class Manifest:
 
     def write(self, folder: Location) -> None:
         (folder / NAME).write(json.dumps(asdict(self), indent=1).encode())
+        _sync(folder, [NAME])
 
     def damaged(self, folder: Location) -> list[str]:
         """The files that are gone, or whose size has changed."""
@@ -59,6 +63,17 @@ def list_files(folder: Location) -> dict[str, int]:
     return files
 
 
+def seal(staged: Location, marker: str, identity: dict[str, Any]) -> None:
+    """Declare the files in `staged` a whole result, which from now on any run may install."""
+    files = list_files(staged)
+    _sync(staged, files)
+    Manifest(marker, files, identity).write(staged)
+    # The run may have created any of the folders above, and a new name is its parent's to sync.
+    if isinstance(staged, LocalLocation):
+        for parent in staged.path.parents:
+            LocalLocation(parent).sync()
+
+
 def install(staged: Location, folder: Location) -> None:
     """Move a staged result into `folder`, if it is whole. Safe to repeat after a crash.
 
@@ -68,12 +83,27 @@ def install(staged: Location, folder: Location) -> None:
     if new is None or not (staged / new.marker).exists():
         return
     (folder / new.marker).delete()
+    folder.sync()
     old = Manifest.read(folder)
-    for path in sorted(old.files.keys() - new.files.keys()) if old else ():
+    outdated = sorted(old.files.keys() - new.files.keys()) if old else []
+    for path in outdated:
         (folder / path).delete()
         (folder / path).parent.prune()
+    _sync(folder, outdated)
     new.write(folder)
-    for path in sorted(new.files, key=lambda path: path == new.marker):
-        if (staged / path).exists():
-            (folder / path).delete()
-            (staged / path).rename(folder / path)
+    for paths in (sorted(new.files.keys() - {new.marker}), [new.marker]):
+        for path in paths:
+            if (staged / path).exists():
+                (folder / path).delete()
+                (staged / path).rename(folder / path)
+        _sync(folder, paths)
+
+
+def _sync(folder: Location, paths: Iterable[str]) -> None:
+    """Sync the files at `paths`, and then the folders that list them, up to `folder`."""
+    names = {""}
+    for path in paths:
+        parts = path.split("/")
+        names |= {"/".join(parts[:depth]) for depth in range(1, len(parts) + 1)}
+    for name in sorted(names, reverse=True):
+        (folder / name).sync()

@@ -1,6 +1,7 @@
-"""The one place that cuts lineage: a stage is written out, and read back as a fresh plan.
+"""Checkpoints: a stage is written out and read back, which truncates its lineage.
 
-Unlike `cache` and `checkpoint`, this works under Spark Connect and survives a lost executor.
+Unlike Spark's own `cache` and `checkpoint`, this works under Spark Connect and survives a lost
+executor.
 """
 
 from __future__ import annotations
@@ -13,10 +14,14 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 
+from py4j.protocol import Py4JJavaError
+from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 
 from bipclust_spark.errors import InputError
-from bipclust_spark.filesystems.locate import Location, is_connect, locate, runs_here
+from bipclust_spark.filesystems.hadoop import cause_of
+from bipclust_spark.filesystems.locate import Location, locate
+from bipclust_spark.filesystems.runtime import is_connect, on_databricks, runs_here
 from bipclust_spark.progress import log
 from bipclust_spark.store.temporary import temporary_folder
 
@@ -27,7 +32,9 @@ class Scratch:
     """Stages of one run, as Parquet below a folder or as tables. All of them go on exit.
 
     `where` is a folder or `table:catalog.schema`. Without it, stages go to a temporary folder if
-    Spark runs on this machine, and else below `fallback`.
+    Spark runs on this machine, and else below `fallback`. With no fallback either, they are
+    tables in the current schema under Connect and on Databricks, and else go to the user's home
+    on the default file system.
     """
 
     def __init__(
@@ -64,7 +71,8 @@ class Scratch:
             return self._temporary(None)
         if fallback is not None:
             return fallback / self._name
-        if is_connect(self.spark):
+        # A new Databricks workspace has no DBFS root, and so no home folder.
+        if is_connect(self.spark) or on_databricks():
             return self._name[1:]
         home = locate(self.spark, self._name)
         if home.uri.startswith("file:"):
@@ -92,12 +100,36 @@ class Scratch:
             remove = folder.delete
         else:
             table = f"{self._place}_{label}"
-            remove = partial(self.spark.sql, f"DROP TABLE IF EXISTS {table}")
-            self._on_exit.callback(remove)
-            frame.write.saveAsTable(table)
+            remove = self._save_table(frame, table)
             stored = self.spark.table(table)
         self._checkpoints[id(stored)] = (stored, remove)
         return stored
+
+    def _save_table(self, frame: DataFrame, table: str) -> Callable[[], object]:
+        """Write the table, and return the function that drops it."""
+        remove = partial(self.spark.sql, f"DROP TABLE IF EXISTS {table}")
+        self._on_exit.callback(remove)
+        try:
+            frame.write.saveAsTable(table)
+        except (Py4JJavaError, PySparkException):
+            self._require_a_writable_schema()
+            raise
+        return remove
+
+    def _require_a_writable_schema(self) -> None:
+        """Tell a schema that takes no table from a stage that failed for reasons of its own."""
+        table = f"{self._place}_probe"
+        try:
+            self.spark.range(1).write.saveAsTable(table)
+        except (Py4JJavaError, PySparkException) as error:
+            schema = str(self._place).rpartition(".")[0] or "the current schema"
+            raise InputError(
+                f"Spark can't keep the stages of this run as tables in {schema}: "
+                f"{cause_of(error, table)[:300]}\n"
+                "Give --scratch a folder such as /Volumes/..., or table:catalog.schema for a "
+                "schema in which you may create tables."
+            ) from None
+        self.spark.sql(f"DROP TABLE IF EXISTS {table}")
 
     def drop(self, frame: DataFrame) -> None:
         """Free a checkpoint before the run ends. Any other frame is left alone."""

@@ -1,4 +1,4 @@
-"""Local temporary folders that even a killed process does not leave for long."""
+"""Local temporary folders. Those of a killed process are removed by the next one."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import shutil
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
@@ -38,8 +38,10 @@ def temporary_folder(parent: str | None = None) -> Iterator[Path]:
     try:
         with (folder / _NEW).open("wb") as marker:
             # The marker gets its name only once it is locked, so no sweep takes it for dead.
+            # Where it can't be locked or renamed, the folder is simply never swept.
             if _lock(marker):
-                (folder / _NEW).rename(folder / _IN_USE)
+                with suppress(OSError):
+                    (folder / _NEW).rename(folder / _IN_USE)
             yield folder
     finally:
         shutil.rmtree(folder, ignore_errors=True)

@@ -1,34 +1,17 @@
 """One contract for every kind of location, then the commands on a Hadoop file system."""
 
-import uuid
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from logs import G, groups, snapshot, stored, write_csv
 
 from bipclust_spark import open_design
 from bipclust_spark.errors import InputError
+from bipclust_spark.filesystems.arrow import s3_options
 from bipclust_spark.filesystems.locate import find_files, is_connect, locate
 from bipclust_spark.filesystems.remote import remote_location
 from bipclust_spark.store.scratch import Scratch
-
-
-@pytest.fixture
-def viewfs(spark, tmp_path):
-    """The URI of `tmp_path / "store"` on Hadoop's view file system, which Python can't open."""
-    (tmp_path / "store").mkdir()
-    name = f"t{uuid.uuid4().hex}"
-    key = f"fs.viewfs.mounttable.{name}.link./data"
-    spark.conf.set(key, (tmp_path / "store").as_uri())
-    yield f"viewfs://{name}/data"
-    spark.conf.unset(key)
-
-
-@pytest.fixture
-def writable_viewfs(spark, viewfs):
-    if is_connect(spark):
-        pytest.skip("a Connect client can only read from viewfs")
-    return viewfs
 
 
 @pytest.fixture(params=["local", "hadoop", "arrow"])
@@ -44,6 +27,8 @@ def test_a_file_is_written_read_moved_and_deleted(root):
     first, second = root / "a b [1]/x%20.json", root / "c/d/_y"
     first.write(b"whole")
     assert (first.read(), first.read(2), first.stat().size) == (b"whole", b"wh", 5)
+    assert (first.tail(2), first.tail(5), first.tail(9)) == (b"le", b"whole", b"whole")
+    first.sync()
     first.rename(second)
     assert not first.exists() and second.read() == b"whole"
     assert [entry.location.name for entry in (root / "c").children()] == ["d"]
@@ -102,6 +87,39 @@ def test_a_log_and_a_design_are_read_with_the_file_systems_of_spark(bipclust, vi
     done = bipclust("assign", "--assignment", f"{viewfs}/d/assignment", "--seed", 1, "--out", "new")
     assert done.status == 0, done.err
     assert stored("new")[0]["leak"] == 0
+
+
+def test_what_only_spark_can_reach_is_still_seen_to_exist(spark, viewfs, tmp_path):
+    (tmp_path / "store/t/_delta_log").mkdir(parents=True)
+    (tmp_path / "store/t/_delta_log/0.json").write_text("{}")
+    log = remote_location(spark, f"{viewfs}/t/_delta_log")
+    assert log.exists() and not (log.parent / ".hoodie").exists()
+    assert [entry.location.read() for entry in log.find()] == [b"{}"]
+
+
+def test_settings_are_read_from_any_uri(bipclust, viewfs):
+    Path("store/fold.yaml").write_text(f"edges: {write_csv('log.csv', G)}\nout: folded\n")
+    assert bipclust("fold", "--config", f"{viewfs}/fold.yaml").status == 0
+    assert Path("folded").is_dir()
+    done = bipclust("fold", "--config", f"{viewfs}/absent.yaml")
+    assert done.status == 2 and "absent.yaml: No such file" in done.err
+
+
+@pytest.mark.parametrize(
+    ("settings", "variable", "expected"),
+    [
+        ({}, None, None),
+        ({"fs.s3a.endpoint": "s3.eu-west-1.amazonaws.com"}, None, None),
+        ({"spark.hadoop.fs.s3a.endpoint": "http://minio:9000"}, None, "http://minio:9000"),
+        ({"fs.s3a.endpoint": "a", "fs.s3a.bucket.shop.endpoint": "b"}, None, "https://b"),
+        ({"fs.s3a.endpoint": "a", "fs.s3a.connection.ssl.enabled": "false"}, None, "http://a"),
+        ({"fs.s3a.endpoint": "inside"}, "https://outside", "https://outside"),
+    ],
+)
+def test_pyarrow_gets_the_endpoint_of_s3a(monkeypatch, settings, variable, expected):
+    monkeypatch.setattr("os.environ", {"AWS_ENDPOINT_URL": variable} if variable else {})
+    options = s3_options(SimpleNamespace(conf=settings), "shop")
+    assert ("{scheme}://{endpoint_override}".format(**options) if options else None) == expected
 
 
 def test_a_connect_client_says_where_it_can_write(bipclust, spark, viewfs):

@@ -1,0 +1,53 @@
+"""The default budget fits the driver's limits, whatever the length of the ids."""
+
+from types import SimpleNamespace
+
+import pytest
+
+from bipclust_spark.clustering import budget
+from bipclust_spark.clustering.budget import task_edges_of
+from bipclust_spark.graph.edges import describe
+
+
+@pytest.fixture(autouse=True)
+def large_machine(monkeypatch):
+    monkeypatch.setattr(budget, "machine_memory", lambda: 2**36)
+
+
+def driver(memory, result=None):
+    return SimpleNamespace(
+        conf={"spark.driver.memory": memory, "spark.driver.maxResultSize": result}
+    )
+
+
+@pytest.mark.parametrize(
+    ("memory", "result", "edges"),
+    [
+        ("4g", None, 2**23),  # 14 million edges with UUIDs would make a result of 1.2 GB.
+        ("4g", "0", 2**24),
+        ("4096", "4GB", 2**24),
+        ("4g", "32m", 2**18),
+        ("4g", "33554432", 2**18),
+        (None, None, 2**22),
+    ],
+)
+def test_the_default_respects_the_heap_and_the_largest_result(memory, result, edges):
+    assert task_edges_of(driver(memory, result)) == edges
+
+
+def test_what_was_asked_for_is_kept():
+    assert task_edges_of(driver("1g", "1m"), 10**7) == 10**7
+
+
+@pytest.mark.parametrize("unit", ["u", "é" * 500])
+def test_the_length_of_the_ids_counts(spark, unit):
+    rows = spark.range(100).selectExpr(f"'{unit}' AS unit", "string(id) AS item", "1d AS weight")
+    edges = describe(rows, {})
+    row_bytes = len(unit.encode()) + 2 + 16  # Arrow adds two offsets and the weight.
+    allowed = task_edges_of(driver("4g", "1m"), None, edges)
+    assert 2**20 / 5 < allowed * row_bytes < 2**20
+
+
+def test_a_small_graph_is_not_measured():
+    small = SimpleNamespace(pair_count=10_000)
+    assert task_edges_of(driver("4g", "0"), None, small) == 2**24
