@@ -51,7 +51,7 @@ def test_the_line_numbers_every_unit_and_keeps_groups_together(spark, scratch):
     weights, truth = planted(5, 24, seed=0, stray=0)
     shares = shares_of(spark, weights, scratch)
     links = scratch.checkpoint(sampled_fold(shares, partners=16, seed=0), "links")
-    hierarchy = affinity_hierarchy(shares.units, links, scratch, most_nodes=8, largest=60, seed=0)
+    hierarchy = affinity_hierarchy(shares.units, links, scratch, max_nodes=8, max_size=60, seed=0)
     placed = scratch.checkpoint(line(hierarchy, hierarchy.nodes.toPandas()), "line")
     position, degrees = by_row(placed, "position"), np.diff(weights.indptr)
     order = np.argsort(position)
@@ -66,7 +66,7 @@ def test_segments_have_the_sizes_asked_for(spark):
     assert_df_equality(found, expected, ignore_nullable=True, ignore_row_order=True)
 
 
-def test_regrouping_sorts_the_line_by_cluster(spark):
+def test_repacking_sorts_the_line_by_cluster(spark):
     weights, labels = planted(3, 10, seed=0)
     segments = by_cluster(segments_of(spark, weights, labels), Packing(load=200, block_edges=50))
     order = np.argsort(labels, kind="stable")
@@ -95,12 +95,12 @@ def test_no_block_gets_a_hub_whole_and_h_stays_exact(spark, scratch):
     packing = Packing(load=weights.nnz + 120, block_edges=100)
     shares, segments = shares_of(spark, weights, scratch), segments_of(spark, weights, labels)
     on_spark = swaps.SparkBlocks(shares, segments, packing, 3, scratch)
-    packed = on_spark.regroup(on_spark.packed)
-    blocks = [tasks.opened(row.body) for row in packed.where("kind = 'block'").collect()]
+    packed = on_spark.repack(on_spark.packed)
+    blocks = [tasks.deserialize(row.body) for row in packed.where("kind = 'block'").collect()]
     assert max(block.level.edges for block in blocks) <= 100
     assert sum(block.level.size.sum() for block in blocks) == 120
     fold = fold_of(weights)
-    assert on_spark.kept(packed) == pytest.approx(fold.sum() - h_of(fold, labels))
+    assert on_spark.internal_weight(packed) == pytest.approx(fold.sum() - h_of(fold, labels))
 
 
 @pytest.mark.slow
@@ -175,7 +175,7 @@ def test_a_block_may_hold_no_edge_or_no_unit_that_moves(spark, scratch):
         scratch,
         bounds=bounds_of(240, 2, 1.1),
         packing=Packing(load=weights.nnz + 240, block_edges=80),
-        schedule=Schedule(rounds=1, steps=2, groups=True),
+        schedule=Schedule(rounds=1, steps=2, move_groups=True),
         seed=0,
     )
     moved = by_row(found, "cluster")

@@ -1,1 +1,1 @@
-"""NumPy and Numba on a graph, or a block of one, in memory. Nothing here imports Spark."""
+"""NumPy and Numba code for a graph, or a block of one, in memory. Nothing here imports Spark."""

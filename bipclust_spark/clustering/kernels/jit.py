@@ -1,4 +1,4 @@
-"""How kernels are compiled and seeded."""
+"""How kernels are compiled with Numba, and where their random numbers come from."""
 
 from __future__ import annotations
 
@@ -18,10 +18,11 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
 
 
 @cache
-def _edition() -> str:
-    """A digest of all source that kernels are compiled from, for the names of cached code.
+def _source_digest() -> str:
+    """A digest of all the source that kernels are compiled from, to name their cached code.
 
-    Numba watches only a function's own file, and would keep stale copies of what it calls.
+    Numba invalidates a cached function only when its own file changes. Without the digest, it would
+    keep stale copies of the functions that it calls in other files.
     """
     model = files("bipclust_spark.graph") / "model.py"
     text = b"".join([*_sources(files(__package__)), model.read_bytes()])
@@ -39,20 +40,20 @@ def _sources(folder: Any) -> Iterator[bytes]:
 
 def kernel(function: Function, **options: Any) -> Function:
     """Compile on first use, and keep the machine code between runs if a folder is writable."""
-    function.__qualname__ += f"_{_edition()}"
+    function.__qualname__ += f"_{_source_digest()}"
     try:
         return numba.njit(cache=True, **_OPTIONS, **options)(function)
     except RuntimeError:
         return numba.njit(**_OPTIONS, **options)(function)
 
 
-def tight(function: Function) -> Function:
-    """A kernel that allocates nothing, and so is spared the counting of references to arrays."""
+def nonallocating(function: Function) -> Function:
+    """A kernel that allocates no array, and is compiled without Numba's reference counting."""
     return kernel(function, _nrt=False)
 
 
 def inline(function: Function) -> Function:
-    """A tight kernel that is compiled into its callers."""
+    """A nonallocating kernel that is inlined into its callers."""
     return numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function)
 
 
@@ -67,7 +68,7 @@ def draw(seed: int, counter: int) -> float:
 
 @kernel
 def uniform(seed: int, count: int) -> np.ndarray:
-    """Uniform numbers that, unlike those of NumPy's generators, no release may change."""
+    """Uniform random numbers that, unlike those of NumPy, stay the same in every release."""
     values = np.empty(count)
     for index in range(count):
         values[index] = draw(seed, index)
@@ -75,6 +76,6 @@ def uniform(seed: int, count: int) -> np.ndarray:
 
 
 def derive(seed: int, *purpose: object) -> int:
-    """An independent seed for one purpose."""
+    """An independent seed for one `purpose`, which is any sequence of names and numbers."""
     digest = hashlib.blake2b("/".join(map(str, (seed, *purpose))).encode(), digest_size=7)
     return int.from_bytes(digest.digest(), "big")

@@ -1,4 +1,8 @@
-"""One level of the graph: nodes, each a unit or a merged group of them, and their shares."""
+"""One level of the multilevel hierarchy: a bipartite graph of nodes and items.
+
+A node is a unit at the finest level, and a merged group of units at the coarser ones. As everywhere
+in the kernels, a and b are the dose and exposure weights of Equation (2).
+"""
 
 from __future__ import annotations
 
@@ -11,12 +15,16 @@ from bipclust_spark.clustering.kernels.jit import kernel
 
 
 class Level(NamedTuple):
-    """The edges of node i are start[i]:start[i+1]. `size` counts its units."""
+    """A graph in compressed sparse row form: the edges of node i are start[i]:start[i+1].
+
+    `item`, `dose_weight` and `exposure_weight` have an entry for each edge. `size` is the number of
+    units in each node, and `items` is the number of items.
+    """
 
     start: np.ndarray
     item: np.ndarray
-    dose: np.ndarray
-    exposure: np.ndarray
+    dose_weight: np.ndarray
+    exposure_weight: np.ndarray
     size: np.ndarray
     items: int
 
@@ -30,18 +38,24 @@ class Level(NamedTuple):
 
     @property
     def load(self) -> int:
-        """What a sweep costs."""
+        """The number of nodes and edges, to which the cost of a sweep is proportional."""
         return self.nodes + self.edges
 
 
-def level_of(dose: sp.csr_array, exposure: sp.csr_array, size: np.ndarray | None = None) -> Level:
-    """Take shares of one sparsity pattern, scaled to fit single precision."""
-    nodes, items = dose.shape
+def level_of(
+    dose_weights: sp.csr_array, exposure_weights: sp.csr_array, size: np.ndarray | None = None
+) -> Level:
+    """The level with these shares, which must have the same sparsity pattern.
+
+    Each matrix is divided by its largest entry to fit single precision. That multiplies H by a
+    constant, and so does not change which clustering is best.
+    """
+    nodes, items = dose_weights.shape
     return Level(
-        dose.indptr.astype(np.int64),
-        dose.indices.astype(np.int32),
-        (dose.data / dose.data.max(initial=1e-300)).astype(np.float32),
-        (exposure.data / exposure.data.max(initial=1e-300)).astype(np.float32),
+        dose_weights.indptr.astype(np.int64),
+        dose_weights.indices.astype(np.int32),
+        (dose_weights.data / dose_weights.data.max(initial=1e-300)).astype(np.float32),
+        (exposure_weights.data / exposure_weights.data.max(initial=1e-300)).astype(np.float32),
         np.ones(nodes, np.int64) if size is None else np.asarray(size, np.int64),
         int(items),
     )
@@ -62,36 +76,39 @@ def members_of(group: np.ndarray, groups: int) -> tuple[np.ndarray, np.ndarray]:
     return first[:-1], order
 
 
-def merge(level: Level, parent: np.ndarray) -> Level:
-    """Add up the rows of the nodes with one parent. H is the same on both levels."""
+def contract(level: Level, parent: np.ndarray) -> Level:
+    """Merge the nodes that have the same `parent`, by adding up their rows.
+
+    A clustering of the result has the same H as its projection onto `level`.
+    """
     return _gather(level, *members_of(parent, parent.max() + 1))
 
 
 def select(level: Level, nodes: np.ndarray) -> Level:
-    """Keep these nodes, in this order."""
+    """The level that has only these nodes, in this order."""
     return _gather(level, np.arange(len(nodes) + 1), nodes)
 
 
 @kernel
 def _gather(level: Level, first: np.ndarray, order: np.ndarray) -> Level:
-    """Make node g of the nodes order[first[g]:first[g+1]].
+    """Build a level whose node g is the union of the nodes order[first[g]:first[g+1]].
 
-    An item left with one node adds a constant to the objective, and goes. The others are
-    numbered as they are met, which puts the items of neighbours side by side in memory.
+    An item that is left with one node cannot be cut, and is dropped. The others are renumbered in
+    order of first use, which puts the items of neighbouring nodes side by side in memory.
     """
     nodes = len(first) - 1
     last = np.full(level.items, -1, np.int32)
-    pins = np.zeros(level.items, np.int32)
+    degree = np.zeros(level.items, np.int32)
     for node in range(nodes):
         for child in order[first[node] : first[node + 1]]:
             for item in level.item[level.start[child] : level.start[child + 1]]:
-                pins[item] += last[item] != node
+                degree[item] += last[item] != node
                 last[item] = node
-    edges = pins[pins > 1].sum()
+    edges = degree[degree > 1].sum()
 
     start, size = np.zeros(nodes + 1, np.int64), np.zeros(nodes, np.int64)
     items = np.empty(edges, np.int32)
-    dose, exposure = np.zeros(edges, np.float32), np.zeros(edges, np.float32)
+    a, b = np.zeros(edges, np.float32), np.zeros(edges, np.float32)
     renamed, slot = np.full(level.items, -1, np.int32), np.full(level.items, -1, np.int64)
     used = filled = 0
     for node in range(nodes):
@@ -99,7 +116,7 @@ def _gather(level: Level, first: np.ndarray, order: np.ndarray) -> Level:
             size[node] += level.size[child]
             for edge in range(level.start[child], level.start[child + 1]):
                 item = level.item[edge]
-                if pins[item] < 2:
+                if degree[item] < 2:
                     continue
                 if renamed[item] < 0:
                     renamed[item] = used
@@ -108,10 +125,10 @@ def _gather(level: Level, first: np.ndarray, order: np.ndarray) -> Level:
                     slot[item] = filled
                     items[filled] = renamed[item]
                     filled += 1
-                dose[slot[item]] += level.dose[edge]
-                exposure[slot[item]] += level.exposure[edge]
+                a[slot[item]] += level.dose_weight[edge]
+                b[slot[item]] += level.exposure_weight[edge]
         start[node + 1] = filled
-    return Level(start, items, dose, exposure, size, used)
+    return Level(start, items, a, b, size, used)
 
 
 @kernel
@@ -123,32 +140,38 @@ def transpose(level: Level) -> Level:
     for item in range(level.items):
         start[item + 2] += start[item + 1]
     nodes = np.empty_like(level.item)
-    dose, exposure = np.empty_like(level.dose), np.empty_like(level.exposure)
+    a, b = np.empty_like(level.dose_weight), np.empty_like(level.exposure_weight)
     for node in range(len(level.size)):
         for edge in range(level.start[node], level.start[node + 1]):
             slot = start[level.item[edge] + 1]
             start[level.item[edge] + 1] += 1
-            nodes[slot], dose[slot], exposure[slot] = node, level.dose[edge], level.exposure[edge]
-    return Level(
-        start[:-1], nodes, dose, exposure, np.zeros(level.items, np.int64), len(level.size)
-    )
+            nodes[slot], a[slot], b[slot] = (
+                node,
+                level.dose_weight[edge],
+                level.exposure_weight[edge],
+            )
+    return Level(start[:-1], nodes, a, b, np.zeros(level.items, np.int64), len(level.size))
 
 
 @kernel
-def kept(level: Level, labels: np.ndarray) -> float:
-    """Σ_c Σ_s A[s,c] B[s,c], the part of the fold inside clusters: H is a constant minus this."""
+def internal_weight(level: Level, labels: np.ndarray) -> float:
+    """The weight of the fold inside clusters: Σ_c Σ_s A[s,c] B[s,c].
+
+    A[s,c] and B[s,c] are the sums of a and b over the nodes of cluster c. The objective H of Lemma
+    3.2 is the total weight of the fold minus this, so the search maximizes it.
+    """
     clusters = labels.max() + 1
     first, order = members_of(labels, clusters)
-    dose, exposure = np.zeros(level.items), np.zeros(level.items)
+    a, b = np.zeros(level.items), np.zeros(level.items)
     total = 0.0
     for cluster in range(clusters):
         members = order[first[cluster] : first[cluster + 1]]
         for node in members:
             for edge in range(level.start[node], level.start[node + 1]):
-                dose[level.item[edge]] += level.dose[edge]
-                exposure[level.item[edge]] += level.exposure[edge]
+                a[level.item[edge]] += level.dose_weight[edge]
+                b[level.item[edge]] += level.exposure_weight[edge]
         for node in members:
             for item in level.item[level.start[node] : level.start[node + 1]]:
-                total += float(dose[item] * exposure[item])
-                dose[item] = exposure[item] = 0.0
+                total += float(a[item] * b[item])
+                a[item] = b[item] = 0.0
     return total

@@ -1,8 +1,11 @@
-"""The multilevel search for balanced clusters of least H.
+"""The multilevel search for balanced clusters that minimize H (Lemma 3.2).
 
-A cycle builds an affinity hierarchy, and anneals at each level on the way back down. The first
-cycles share its lower levels, and grow their clusters at the top. A later one crosses two results:
-it merges only nodes that are together in both, so whole pieces of either can move at once.
+A cycle coarsens the graph by affinity clustering, and refines the clustering by simulated annealing
+at each level on the way back. The first cycles share their finer levels, and get their initial
+clusters by greedy growing at the coarsest.
+
+Later cycles recombine two solutions, as evolutionary partitioners do. They merge only nodes that
+are in the same cluster in both parents, so that whole pieces of either can move at once.
 """
 
 from __future__ import annotations
@@ -16,56 +19,76 @@ import scipy.sparse as sp
 from bipclust_spark.clustering.kernels.coarsen.growth import grow
 from bipclust_spark.clustering.kernels.coarsen.locality import localized
 from bipclust_spark.clustering.kernels.coarsen.merging import Hierarchy, hierarchy_of
-from bipclust_spark.clustering.kernels.cores import Crew, all_cores
 from bipclust_spark.clustering.kernels.jit import derive
-from bipclust_spark.clustering.kernels.level import Level, kept, level_of
-from bipclust_spark.clustering.kernels.refine.anneal import COLD, WARM, anneal, cooling
+from bipclust_spark.clustering.kernels.level import Level, internal_weight, level_of
+from bipclust_spark.clustering.kernels.refine.anneal import (
+    END_TEMPERATURE,
+    START_TEMPERATURE,
+    anneal,
+    cooling_schedule,
+)
 from bipclust_spark.clustering.kernels.refine.balance import Bounds, bounds_of, rebalance
 from bipclust_spark.clustering.kernels.refine.gains import state_of
 from bipclust_spark.clustering.kernels.refine.greedy import swap_pass
+from bipclust_spark.clustering.kernels.threads import ThreadPool, all_cores
 
 
 class Effort(NamedTuple):
-    """How much to search. Small graphs get more generations, as far as `edges` pays for them."""
+    """How much to search.
+
+    Attributes:
+        population: The number of solutions that are improved side by side.
+        sweeps: The sweeps of annealing at the finest level.
+        window: The most neighbours that a node samples through one item.
+        generations: The least and the most generations, the initial one included.
+        work: Within those limits, a graph gets `work` ÷ its load generations.
+    """
 
     population: int
     sweeps: int
     window: int
     generations: tuple[int, int]
-    edges: int
+    work: int
 
     def generations_for(self, level: Level) -> int:
-        return int(np.clip(self.edges // level.load, *self.generations))
+        return int(np.clip(self.work // level.load, *self.generations))
 
-    def founders_for(self, level: Level) -> int:
-        """A tiny graph has no hierarchy to escape a poor start by, so it gets more starts."""
-        each = np.clip(_TINY // level.load, 1, _MOST_STARTS)
+    def starts_for(self, level: Level) -> int:
+        """The number of initial solutions.
+
+        A tiny graph has no coarse levels at which to escape a poor start, so it gets more.
+        """
+        each = np.clip(_TINY_LOAD // level.load, 1, _MAX_STARTS)
         return self.population * int(each)
 
 
 EFFORTS = {
-    "fast": Effort(population=2, sweeps=24, window=16, generations=(1, 4), edges=450_000),
-    "default": Effort(population=2, sweeps=48, window=32, generations=(2, 6), edges=1_000_000),
-    "best": Effort(population=4, sweeps=100, window=32, generations=(3, 8), edges=2_000_000),
+    "fast": Effort(population=2, sweeps=24, window=16, generations=(1, 4), work=450_000),
+    "default": Effort(population=2, sweeps=48, window=32, generations=(2, 6), work=1_000_000),
+    "best": Effort(population=4, sweeps=100, window=32, generations=(3, 8), work=2_000_000),
 }
 
-# The nodes that a cluster has at the top, and the largest one's share of it. Tight communities
-# are best moved whole, and loose ones are not worth the name, so cycles try both by turns.
-_TOPS = ((16, 1 / 6), (3, 1 / 2))
-# Every coarse level gets this share of the work at the bottom, so a small one gets many sweeps.
-_COARSE_WORK, _MOST_SWEEPS = 0.4, 32
-_TINY, _MOST_STARTS = 4000, 8
-_CLEAN = 0.01  # of the H that no clustering leaves
+# Two shapes of the coarsest level: its nodes per cluster, and the size of the largest node as a
+# fraction of a cluster. Large nodes suit graphs with strong communities, which are best moved
+# whole, and small nodes suit the others. Cycles alternate between the two.
+_COARSEST = ((16, 1 / 6), (3, 1 / 2))
+# Every coarse level gets this fraction of the work of the finest, so a small level gets many
+# sweeps, up to this multiple of the usual number.
+_COARSE_WORK, _MAX_SWEEPS = 0.4, 32
+_TINY_LOAD, _MAX_STARTS = 4000, 8
+_NEGLIGIBLE_CUT = 0.01  # as a fraction of H under unit-level randomization
 
 
-class Found(NamedTuple):
-    kept: float
+class Solution(NamedTuple):
+    """A clustering and its `level.internal_weight`, of which more is better."""
+
+    internal_weight: float
     labels: np.ndarray
 
 
 def search(
-    dose: sp.csr_array,
-    exposure: sp.csr_array,
+    dose_weights: sp.csr_array,
+    exposure_weights: sp.csr_array,
     clusters: int,
     *,
     effort: str,
@@ -73,8 +96,11 @@ def search(
     max_ratio: float,
     sizes: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Label the rows of these shares. A row counts as one unit, or as its entry of `sizes`."""
-    level, order = localized(level_of(dose, exposure, sizes))
+    """Give each row of these shares a cluster from 0, so that H is as small as can be found.
+
+    For the balance, a row counts as one unit, or as its entry of `sizes`.
+    """
+    level, order = localized(level_of(dose_weights, exposure_weights, sizes))
     bounds = bounds_of(int(level.size.sum()), clusters, max_ratio)
     labels = np.empty_like(order)
     labels[order] = evolve(level, bounds, EFFORTS[effort], seed)
@@ -82,69 +108,82 @@ def search(
 
 
 def evolve(level: Level, bounds: Bounds, effort: Effort, seed: int) -> np.ndarray:
-    """The best of a population, whose members are improved side by side."""
+    """Improve a population of solutions in parallel, and return the labels of the best."""
     members, clusters, cores = range(effort.population), len(bounds.low), all_cores()
-    cores_each = -(-cores // effort.population)
-    shared = _hierarchy(level, clusters, _TOPS[0], effort.window, seed, None, cores)
+    cores_per_member = -(-cores // effort.population)
+    shared = _hierarchy(level, clusters, _COARSEST[0], effort.window, seed, None, cores)
 
-    def founder(member: int) -> Found:
-        own = derive(seed, 0, member)
-        top = _TOPS[member % len(_TOPS)]
-        above = _hierarchy(shared.levels[-1], clusters, top, effort.window, own, None, cores_each)
+    def initial_solution(member: int) -> Solution:
+        own_seed = derive(seed, 0, member)
+        coarsest = _COARSEST[member % len(_COARSEST)]
+        above = _hierarchy(
+            shared.levels[-1], clusters, coarsest, effort.window, own_seed, None, cores_per_member
+        )
         hierarchy = Hierarchy(shared.levels + above.levels[1:], shared.parents + above.parents)
-        labels = grow(hierarchy.levels[-1], clusters, own)
-        return _descend(hierarchy, labels, bounds, effort.sweeps, own)
+        labels = grow(hierarchy.levels[-1], clusters, own_seed)
+        return _uncoarsen(hierarchy, labels, bounds, effort.sweeps, own_seed)
 
-    def offspring(generation: int, member: int) -> Found:
-        parent, own = found[member], derive(seed, generation, member)
-        mate = found[(member + 1 + generation % (len(found) - 1)) % len(found)]
-        top = _TOPS[(generation + member) % len(_TOPS)]
-        walls = parent.labels * clusters + mate.labels
-        hierarchy = _hierarchy(level, clusters, top, effort.window, own, walls, cores_each)
-        child = _descend(hierarchy, hierarchy.lift(parent.labels), bounds, effort.sweeps, own)
-        return child if child.kept > parent.kept else parent
+    def offspring(generation: int, member: int) -> Solution:
+        parent, own_seed = population[member], derive(seed, generation, member)
+        mate = population[(member + 1 + generation % (len(population) - 1)) % len(population)]
+        coarsest = _COARSEST[(generation + member) % len(_COARSEST)]
+        groups = parent.labels * clusters + mate.labels
+        hierarchy = _hierarchy(
+            level, clusters, coarsest, effort.window, own_seed, groups, cores_per_member
+        )
+        child = _uncoarsen(
+            hierarchy, hierarchy.lift(parent.labels), bounds, effort.sweeps, own_seed
+        )
+        return child if child.internal_weight > parent.internal_weight else parent
 
-    with Crew(cores) as crew:
-        found = crew.map(founder, range(effort.founders_for(level)))
-        while len(found) > effort.population:
-            del found[int(np.argmin([each.kept for each in found]))]
+    with ThreadPool(cores) as pool:
+        population = pool.map(initial_solution, range(effort.starts_for(level)))
+        while len(population) > effort.population:
+            del population[int(np.argmin([each.internal_weight for each in population]))]
         for generation in range(1, effort.generations_for(level)):
-            if generation == 1 and _is_clean(level, max(each.kept for each in found)):
+            if generation == 1 and _cut_is_negligible(
+                level, max(each.internal_weight for each in population)
+            ):
                 break
-            found = crew.map(partial(offspring, generation), members)
-    return max(found, key=lambda each: each.kept).labels
+            population = pool.map(partial(offspring, generation), members)
+    return max(population, key=lambda each: each.internal_weight).labels
 
 
 def _hierarchy(
     level: Level,
     clusters: int,
-    top: tuple[int, float],
+    coarsest: tuple[int, float],
     window: int,
     seed: int,
-    walls: np.ndarray | None,
+    groups: np.ndarray | None,
     cores: int,
 ) -> Hierarchy:
-    nodes_each, largest_share = top
+    nodes_per_cluster, largest_share = coarsest
     largest = max(int(level.size.sum() / clusters * largest_share), 2)
-    return hierarchy_of(level, largest, nodes_each * clusters, window, seed, walls, cores)
+    return hierarchy_of(level, largest, nodes_per_cluster * clusters, window, seed, groups, cores)
 
 
-def _descend(
+def _uncoarsen(
     hierarchy: Hierarchy, labels: np.ndarray, bounds: Bounds, sweeps: int, seed: int
-) -> Found:
-    """Anneal each level from these `labels` of the top, then balance and swap."""
+) -> Solution:
+    """Anneal each level, starting from `labels` of the coarsest. Then rebalance and swap."""
     for depth, level in reversed(list(enumerate(hierarchy.levels))):
         state = state_of(level, labels, len(bounds.low))
-        share = min(_COARSE_WORK * hierarchy.levels[0].load / level.load, _MOST_SWEEPS)
-        heats = cooling(WARM, COLD, int(sweeps * (share if depth else 1)))
-        anneal(level, state, bounds, heats, derive(seed, "anneal", depth))
+        factor = min(_COARSE_WORK * hierarchy.levels[0].load / level.load, _MAX_SWEEPS)
+        temperatures = cooling_schedule(
+            START_TEMPERATURE, END_TEMPERATURE, int(sweeps * (factor if depth else 1))
+        )
+        anneal(level, state, bounds, temperatures, derive(seed, "anneal", depth))
         labels = state.labels[hierarchy.parents[depth - 1]] if depth else state.labels
     rebalance(level, state, bounds)
     swap_pass(level, state, bounds)
-    return Found(kept(level, state.labels), state.labels)
+    return Solution(internal_weight(level, state.labels), state.labels)
 
 
-def _is_clean(level: Level, inside: float) -> bool:
-    """Whether so little of the fold is cut that no more search could matter."""
-    whole, alone = kept(level, np.zeros(level.nodes, np.int64)), kept(level, np.arange(level.nodes))
-    return whole - inside <= _CLEAN * (whole - alone)
+def _cut_is_negligible(level: Level, inside: float) -> bool:
+    """Whether so little of the fold is cut that further search could not matter."""
+    whole, alone = (
+        internal_weight(level, np.zeros(level.nodes, np.int64)),
+        internal_weight(level, np.arange(level.nodes)),
+    )
+    return whole - inside <= _NEGLIGIBLE_CUT * (whole - alone)

@@ -1,1 +1,1 @@
-"""The paper's clustering as stages on Spark, for a graph that no process may hold."""
+"""The algorithm of Appendix H as Spark stages, for a graph too large for one process."""

@@ -1,4 +1,7 @@
-"""Affinity clustering on Spark: every node joins its closest neighbour, level after level."""
+"""Affinity clustering on Spark (step 1 of Appendix H).
+
+At each level every node joins its closest neighbour, as in Borůvka's algorithm.
+"""
 
 from __future__ import annotations
 
@@ -14,16 +17,18 @@ from bipclust_spark.graph.fold import node_of
 from bipclust_spark.progress import step
 from bipclust_spark.store.scratch import Scratch
 
-_LONERS_A_GROUP = 8
+_ISOLATED_PER_GROUP = 8
 
 
 @dataclass(frozen=True)
 class Hierarchy:
     """Units merged into ever fewer nodes.
 
-    Each of `merges`, from the bottom up, has `node`, its `parent`, and the `size` (units) and
-    `load` (units and edges) of the siblings before it. In the first, `node` is the unit, and
-    `degree` is there too. The top level has `nodes` (`node`, `size`, `load`) and `links`.
+    `merges` has a DataFrame for each level, from the finest up. Its rows have a `node`, its
+    `parent`, and the `size` (units) and `load` (units plus edges) of the siblings that come before
+    it. In the first, `node` is the unit, which also has its `degree`.
+
+    The coarsest level has `count` `nodes` (`node`, `size`, `load`) and their `links`.
     """
 
     merges: list[DataFrame]
@@ -37,15 +42,15 @@ def affinity_hierarchy(
     links: DataFrame,
     scratch: Scratch,
     *,
-    most_nodes: int,
-    largest: int,
+    max_nodes: int,
+    max_size: int,
     seed: int,
     components: Components | None = None,
 ) -> Hierarchy:
-    """Merge `units` (`unit`, `degree`) along `links` until at most `most_nodes` are left.
+    """Merge `units` (`unit`, `degree`) along `links` until at most `max_nodes` are left.
 
-    A group of more than about `largest` units is split, so that must be well above the number of
-    units ÷ `most_nodes`.
+    A group of more than about `max_size` units is split, so that must be well above the number of
+    units ÷ `max_nodes`.
     """
     leaves = units.select(
         F.col("unit").alias("node"),
@@ -55,12 +60,12 @@ def affinity_hierarchy(
         "degree",
     )
     merges = [scratch.checkpoint(_among_siblings(leaves, ["parent"]), "leaves")]
-    while (count := (nodes := _parents(merges[-1])).count()) > most_nodes:
+    while (count := (nodes := _parents(merges[-1])).count()) > max_nodes:
         with step(f"Affinity level {len(merges)}: {count:,} nodes"):
             closest = _closest(nodes, links, derive(seed, len(merges)))
             pointers = scratch.checkpoint(closest, "closest")
             roots = (components or jump_to_roots)(pointers.select("node", "parent"), scratch)
-            merges.append(scratch.checkpoint(_merge(pointers, roots, count, largest), "merges"))
+            merges.append(scratch.checkpoint(_merge(pointers, roots, count, max_size), "merges"))
             below, links = links, scratch.checkpoint(_contract(links, merges[-1]), "links")
             scratch.drop(below)
     return Hierarchy(merges, nodes, links, count)
@@ -77,45 +82,50 @@ def both_ways(links: DataFrame, *columns: Column | str) -> DataFrame:
 
 def _closest(nodes: DataFrame, links: DataFrame, seed: int) -> DataFrame:
     """Give each node its closest neighbour as `parent`, or itself if it has none."""
-    chance = F.xxhash64(F.lit(seed), "src", "dst") / 2.0**64 + 0.5
+    random = F.xxhash64(F.lit(seed), "src", "dst") / 2.0**64 + 0.5
     sizes = F.col("sizes") if "sizes" in links.columns else F.lit(1.0)
-    scored = both_ways(links, affinity(F.col("weight"), sizes, chance).alias("affinity"))
+    scored = both_ways(links, affinity(F.col("weight"), sizes, random).alias("affinity"))
     closest = scored.groupBy("node").agg(F.max_by("other", "affinity").alias("parent"))
     return nodes.join(closest, "node", "left").withColumn("parent", F.coalesce("parent", "node"))
 
 
-def _merge(pointers: DataFrame, roots: DataFrame, count: int, largest: int) -> DataFrame:
-    """Make parents of the components, in pieces if they are large. Loners join each other."""
-    lumps = F.pmod("node", F.lit(count // _LONERS_A_GROUP + 1))
-    group = F.when(F.col("parent") == F.col("node"), lumps).otherwise(F.col("root"))
+def _merge(pointers: DataFrame, roots: DataFrame, count: int, max_size: int) -> DataFrame:
+    """Give each component a parent, or several if it exceeds `max_size`.
+
+    Nodes without a neighbour are pooled at random, so that every level is smaller than the last.
+    """
+    pool = F.pmod("node", F.lit(count // _ISOLATED_PER_GROUP + 1))
+    group = F.when(F.col("parent") == F.col("node"), pool).otherwise(F.col("root"))
     grouped = pointers.join(roots, "node", "inner").select(
         "node", "size", "load", group.alias("group")
     )
     before = F.sum("size").over(Window.partitionBy("group").orderBy("node")) - F.col("size")
-    pieces = grouped.withColumn("piece", F.floor(before / largest))
+    pieces = grouped.withColumn("piece", F.floor(before / max_size))
     pieces = pieces.withColumn("parent", F.xxhash64("group", "piece"))
     return _among_siblings(pieces, ["group", "piece"]).drop("group", "piece")
 
 
-def _among_siblings(children: DataFrame, family: list[str]) -> DataFrame:
+def _among_siblings(children: DataFrame, keys: list[str]) -> DataFrame:
     """Turn `size` and `load` into sums over the earlier siblings, and add the parent's totals."""
-    siblings = Window.partitionBy(*family).orderBy("node")
-    everyone = siblings.rowsBetween(Window.unboundedPreceding, Window.unboundedFollowing)
+    siblings = Window.partitionBy(*keys).orderBy("node")
+    all_siblings = siblings.rowsBetween(Window.unboundedPreceding, Window.unboundedFollowing)
     sums = {}
     for name in ("size", "load"):
-        sums[f"parent_{name}"] = F.sum(name).over(everyone)
+        sums[f"parent_{name}"] = F.sum(name).over(all_siblings)
         sums[name] = F.sum(name).over(siblings) - F.col(name)
     others = [name for name in children.columns if name not in sums]
     return children.select(*others, *(value.alias(name) for name, value in sums.items()))
 
 
 def _parents(merges: DataFrame) -> DataFrame:
-    eldest = merges.where(F.col("size") == 0)
-    return eldest.select("parent", "parent_size", "parent_load").toDF("node", "size", "load")
+    first_children = merges.where(F.col("size") == 0)
+    return first_children.select("parent", "parent_size", "parent_load").toDF(
+        "node", "size", "load"
+    )
 
 
 def _contract(links: DataFrame, merges: DataFrame) -> DataFrame:
-    """Add up the links between each two parents, and note the product of their `sizes`."""
+    """Add up the links between each pair of parents. `sizes` is the product of their sizes."""
     parents = merges.select("node", "parent", "parent_size")
     ends = links.select("src", "dst", "weight")
     ends = ends.join(parents.toDF("src", "one", "one_size"), "src", "inner")

@@ -1,4 +1,4 @@
-"""Deal the graph into blocks that each fit a task."""
+"""Pack the graph into blocks that each fit a task."""
 
 from __future__ import annotations
 
@@ -11,16 +11,17 @@ from pyspark.sql import functions as F
 from bipclust_spark.clustering.spark import tasks
 from bipclust_spark.graph.normalize import Shares
 
-# A unit with more than this share of a block's edges is a hub. It is cut up, and does not move.
+# A unit with more than this share of a block's edges is a hub. It is split into pieces that go
+# to different blocks, and it stays in the cluster that the line gave it.
 _HUB_SHARE = 0.2
 
 
 @dataclass(frozen=True)
 class Packing:
-    """How a graph with this `load` (units and edges) is dealt into blocks of `block_edges`.
+    """How a graph with this `load` (units plus edges) is packed into blocks of `block_edges`.
 
-    Blocks are stretches of the line, so most ties are within one. If `scattered`, they are random
-    samples of the units instead, so each holds units of every cluster.
+    A block is a contiguous run of the line, so most links stay within one block. If `scattered`,
+    blocks are random samples of the units instead, so that each holds units of every cluster.
     """
 
     load: int
@@ -32,35 +33,36 @@ class Packing:
         return int(self.block_edges * _HUB_SHARE)
 
     @property
-    def stretch(self) -> int:
-        """The load that starts in one block. Its last unit may add a piece more."""
+    def stride(self) -> int:
+        """The load of the units that start in one block. The last may overhang by one piece."""
         return self.block_edges - self.piece_edges
 
     @property
     def blocks(self) -> int:
-        return -(-self.load // self.stretch)
+        return -(-self.load // self.stride)
 
     def pieces(self, degree: str) -> Column:
+        """The number of pieces of a unit whose degree is in the column `degree`."""
         return F.greatest(F.ceil(F.col(degree) / self.piece_edges), F.lit(1))
 
 
 def pack(shares: Shares, segments: DataFrame, packing: Packing, clusters: int) -> DataFrame:
-    """The messages that make up each block, its labels, and its sums."""
+    """The messages (see `tasks`) with each block, its labels and its sums."""
     pieces, piece = packing.pieces("degree"), F.col("piece")
     nodes = segments.withColumn("piece", F.explode(F.sequence(F.lit(0).cast("long"), pieces - 1)))
     start = (
         F.pmod(F.xxhash64("unit"), F.lit(packing.load)) if packing.scattered else F.col("offset")
     )
     # Each piece of a hub goes to the next block, so that no task gets two.
-    block = (F.floor(start / packing.stretch) + piece) % F.greatest(pieces, F.lit(packing.blocks))
+    block = (F.floor(start / packing.stride) + piece) % F.greatest(pieces, F.lit(packing.blocks))
     nodes = nodes.withColumn("block", block)
 
     key = F.xxhash64("item")
     own_piece = F.pmod(key, packing.pieces("unit_degree")).alias("piece")
     edges = shares.frame.where(F.col("item_degree") > 1)
     edges = edges.select("unit", own_piece, key.alias("key"), *shares.scaled)
-    homes = nodes.select("unit", "piece", F.col("block").alias("home"), "position")
-    pins = edges.join(homes, ["unit", "piece"], "inner").drop("unit", "piece")
+    places = nodes.select("unit", "piece", F.col("block").alias("home"), "position")
+    located = edges.join(places, ["unit", "piece"], "inner").drop("unit", "piece")
 
     size, pinned = (piece == 0).cast("int").alias("size"), (pieces > 1).alias("pinned")
     nodes = nodes.select("block", F.col("position").alias("place"), "cluster", size, pinned)
@@ -69,16 +71,19 @@ def pack(shares: Shares, segments: DataFrame, packing: Packing, clusters: int) -
     def build(node_rows: pd.DataFrame, pin_rows: pd.DataFrame) -> pd.DataFrame:
         return tasks.pack(node_rows, pin_rows, clusters, shards)
 
-    return nodes.groupBy("block").cogroup(pins.groupBy("home")).applyInPandas(build, tasks.MESSAGE)
+    return (
+        nodes.groupBy("block").cogroup(located.groupBy("home")).applyInPandas(build, tasks.MESSAGE)
+    )
 
 
 def by_cluster(segments: DataFrame, packing: Packing) -> DataFrame:
-    """Give new offsets, which put the units of a cluster together in their old order.
+    """Recompute `offset`, so that the units of a cluster are contiguous and keep their order.
 
-    Sums run within the part of a cluster in one block, then over such parts, then over clusters.
+    The prefix sum has three stages, so that no task sorts a whole cluster: within the part of a
+    cluster that lies in one block, then over those parts, and then over the clusters.
     """
     rows = segments.withColumns(
-        {"part": F.floor(F.col("offset") / packing.stretch), "load": F.col("degree") + 1}
+        {"part": F.floor(F.col("offset") / packing.stride), "load": F.col("degree") + 1}
     )
     parts = rows.groupBy("cluster", "part").agg(F.sum("load").alias("load"))
     totals: pd.DataFrame = parts.groupBy("cluster").agg(F.sum("load").alias("load")).toPandas()

@@ -9,7 +9,7 @@ from bipclust_spark.clustering.budget import Budget
 from bipclust_spark.clustering.kernels.blockwise.rounds import Schedule
 from bipclust_spark.clustering.kernels.coarsen.merging import line_of
 from bipclust_spark.clustering.kernels.jit import derive
-from bipclust_spark.clustering.kernels.refine.balance import Bounds, deal, nearest_sizes
+from bipclust_spark.clustering.kernels.refine.balance import Bounds, apportion, nearest_sizes
 from bipclust_spark.clustering.kernels.search import EFFORTS, evolve
 from bipclust_spark.clustering.options import SearchOptions
 from bipclust_spark.clustering.spark.affinity import affinity_hierarchy
@@ -45,8 +45,8 @@ def cluster_on_spark(
         units,
         links,
         scratch,
-        most_nodes=budget.top_nodes,
-        largest=budget.largest_node,
+        max_nodes=budget.top_nodes,
+        max_size=budget.largest_node,
         seed=derive(seed, "affinity"),
         components=options.components,
     )
@@ -74,7 +74,7 @@ def _arrange(
     level, clusters = top.level, len(bounds.low)
     order = line_of(level, derive(seed, "line"))
     if effort is None or level.nodes < 2 * clusters:
-        return order, deal(level.size.sum(), np.ones(clusters, np.int64))
+        return order, apportion(level.size.sum(), np.ones(clusters, np.int64))
     if effort != "fast" and level.edges <= _SMALL_TOP:
         effort = "best"
     labels = evolve(level, bounds, EFFORTS[effort], derive(seed, "top"))

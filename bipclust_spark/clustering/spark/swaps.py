@@ -1,7 +1,7 @@
-"""Local swaps on Spark, with exact gains from the unfolded graph.
+"""Node swaps on Spark (step 2 of Appendix H), with exact gains from the unfolded graph.
 
-The graph is packed into blocks that fit a task. A step is two shuffles: the blocks' sums go
-to the shards of their items, and the answers go back to the blocks, which move their units.
+The graph is packed into blocks that each fit a task. A superstep is two shuffles: the blocks' sums
+go to the shards of their items, and the replies go back to the blocks, which move their units.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from bipclust_spark.clustering.kernels.blockwise.rounds import Schedule, improve
-from bipclust_spark.clustering.kernels.blockwise.steps import Order, Report, Survey
+from bipclust_spark.clustering.kernels.blockwise.superstep import BlockStats, Instruction, Measure
 from bipclust_spark.clustering.kernels.refine.balance import Bounds
 from bipclust_spark.clustering.spark import tasks
 from bipclust_spark.clustering.spark.packing import Packing, by_cluster, pack
@@ -40,7 +40,7 @@ def swap(
 
 
 class SparkBlocks:
-    """Blocks whose labels are a stored frame of messages: each block's labels and sums."""
+    """The `rounds.Blocks` of Spark. Labels are a stored DataFrame of messages (see `tasks`)."""
 
     def __init__(
         self, shares: Shares, segments: DataFrame, packing: Packing, clusters: int, scratch: Scratch
@@ -63,33 +63,36 @@ class SparkBlocks:
         self._scratch.drop(self.packed)
         return segments
 
-    def regroup(self, labels: DataFrame) -> DataFrame:
+    def repack(self, labels: DataFrame) -> DataFrame:
         self._pack(
             self._scratch.checkpoint(by_cluster(self.unpack(labels), self._packing), "segments")
         )
         return self.packed
 
-    def step(self, labels: DataFrame, order: Order) -> tuple[DataFrame, dict[int, Report]]:
-        log.info("Swaps, step %d: %s", next(self._steps), type(order).__name__.lower())
+    def step(
+        self, labels: DataFrame, instruction: Instruction
+    ) -> tuple[DataFrame, dict[int, BlockStats]]:
+        log.info("Swaps, step %d: %s", next(self._steps), type(instruction).__name__.lower())
         clusters = self._clusters
 
-        def follow(rows: pd.DataFrame) -> pd.DataFrame:
-            return tasks.follow(rows, order, clusters)
+        def run_step(rows: pd.DataFrame) -> pd.DataFrame:
+            return tasks.run_step(rows, instruction, clusters)
 
         by_shard = _of_kind(labels, tasks.SUMS).groupBy("to")
-        inbox = by_shard.applyInPandas(tasks.answer, tasks.MESSAGE)
+        inbox = by_shard.applyInPandas(tasks.reply, tasks.MESSAGE)
         inbox = inbox.union(_of_kind(self.packed, tasks.BLOCK))
         inbox = inbox.union(_of_kind(labels, tasks.LABELS))
-        sent = inbox.groupBy("to").applyInPandas(follow, tasks.MESSAGE)
-        if not isinstance(order, Survey):
+        sent = inbox.groupBy("to").applyInPandas(run_step, tasks.MESSAGE)
+        if not isinstance(instruction, Measure):
             labels = sent = self._scratch.checkpoint(sent, "step")
-        reports = _of_kind(sent, tasks.REPORT).select("sender", "body").collect()
-        return labels, {sender: tasks.opened(body) for sender, body in reports}
+        stats = _of_kind(sent, tasks.STATS).select("sender", "body").collect()
+        return labels, {sender: tasks.deserialize(body) for sender, body in stats}
 
-    def kept(self, labels: DataFrame) -> float:
+    def internal_weight(self, labels: DataFrame) -> float:
         shards = _of_kind(labels, tasks.SUMS).groupBy("to")
         return math.fsum(
-            row[0] for row in shards.applyInPandas(tasks.audit, "kept double").collect()
+            row[0]
+            for row in shards.applyInPandas(tasks.shard_internal_weight, "weight double").collect()
         )
 
     def release(self, labels: DataFrame) -> None:

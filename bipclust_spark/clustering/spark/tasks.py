@@ -1,7 +1,7 @@
-"""What executors run: the kernels of a block, between rows of Spark.
+"""The functions that executors run: they turn Spark rows into calls of the blockwise kernels.
 
 A row is one message: its `kind`, the block or shard that it goes `to`, its `sender`, and its
-`body`. Bodies are arrays, pickled as Spark itself does, and live only as long as the run.
+`body`. Bodies are pickled arrays, which exist only in the scratch space of one run.
 """
 
 from __future__ import annotations
@@ -15,68 +15,73 @@ import pandas as pd
 
 from bipclust_spark.clustering.kernels.blockwise.blocks import (
     Block,
-    Pins,
+    BlockEdges,
     block_of,
     exchange,
-    kept_in,
+    internal_weight_in,
     sums_of,
 )
-from bipclust_spark.clustering.kernels.blockwise.steps import Order, Survey, step
+from bipclust_spark.clustering.kernels.blockwise.superstep import Instruction, Measure, step
 
 MESSAGE = "kind string, to long, sender long, body binary"
-BLOCK, LABELS, SUMS, OUTSIDE, REPORT = "block", "labels", "sums", "outside", "report"
+BLOCK, LABELS, SUMS, EXTERNAL, STATS = "block", "labels", "sums", "external", "stats"
 Message = tuple[str, int, int, Any]
 
 
-def pack(nodes: pd.DataFrame, pins: pd.DataFrame, clusters: int, shards: int) -> pd.DataFrame:
-    """Make a block of its rows of nodes and edges."""
+def pack(nodes: pd.DataFrame, edges: pd.DataFrame, clusters: int, shards: int) -> pd.DataFrame:
+    """Build a block from its rows of nodes and edges, and return its first messages."""
     nodes = nodes.sort_values(["pinned", "place"])
     number, labels = int(nodes["block"].iloc[0]), nodes["cluster"].to_numpy(np.int32)
     block = block_of(
-        Pins(*(pins[name].to_numpy() for name in Pins._fields)),
+        BlockEdges(*(edges[name].to_numpy() for name in BlockEdges._fields)),
         nodes["place"].to_numpy(),
         nodes["size"].to_numpy(),
         int((~nodes["pinned"]).sum()),
         shards,
     )
-    return _rows([(BLOCK, number, number, block), *_news(number, block, labels, clusters)])
+    return _rows(
+        [(BLOCK, number, number, block), *_state_messages(number, block, labels, clusters)]
+    )
 
 
-def answer(rows: pd.DataFrame) -> pd.DataFrame:
-    """Tell each block that wrote to this shard what the others hold."""
-    shard, received = int(rows["to"].iloc[0]), _opened(rows, SUMS)
-    answers = zip(received, exchange(list(received.values())), strict=True)
-    return _rows((OUTSIDE, block, shard, outside) for block, outside in answers)
+def reply(rows: pd.DataFrame) -> pd.DataFrame:
+    """Send each block that wrote to this shard the sums of the other blocks."""
+    shard, received = int(rows["to"].iloc[0]), _bodies(rows, SUMS)
+    replies = zip(received, exchange(list(received.values())), strict=True)
+    return _rows((EXTERNAL, block, shard, external) for block, external in replies)
 
 
-def audit(rows: pd.DataFrame) -> pd.DataFrame:
-    """What this shard's items keep inside clusters."""
-    return pd.DataFrame({"kept": [kept_in(list(_opened(rows, SUMS).values()))]})
+def shard_internal_weight(rows: pd.DataFrame) -> pd.DataFrame:
+    """The weight of the fold inside clusters, over the items of this shard."""
+    return pd.DataFrame({"weight": [internal_weight_in(list(_bodies(rows, SUMS).values()))]})
 
 
-def follow(rows: pd.DataFrame, order: Order, clusters: int) -> pd.DataFrame:
-    """Carry out `order` in one block."""
+def run_step(rows: pd.DataFrame, instruction: Instruction, clusters: int) -> pd.DataFrame:
+    """Carry out `instruction` in one block."""
     number = int(rows["to"].iloc[0])
-    block, labels = _opened(rows, BLOCK)[number], _opened(rows, LABELS)[number]
-    outside = list(_opened(rows, OUTSIDE).values())
-    labels, report = step(number, block, labels, outside, order, clusters)
-    news = [] if isinstance(order, Survey) else _news(number, block, labels, clusters)
-    return _rows([(REPORT, number, number, report), *news])
+    block, labels = _bodies(rows, BLOCK)[number], _bodies(rows, LABELS)[number]
+    external = list(_bodies(rows, EXTERNAL).values())
+    labels, stats = step(number, block, labels, external, instruction, clusters)
+    state = (
+        [] if isinstance(instruction, Measure) else _state_messages(number, block, labels, clusters)
+    )
+    return _rows([(STATS, number, number, stats), *state])
 
 
 def unpack(rows: pd.DataFrame) -> pd.DataFrame:
     """The `position` and `cluster` of each unit of one block."""
     number = int(rows["to"].iloc[0])
-    block, labels = _opened(rows, BLOCK)[number], _opened(rows, LABELS)[number]
+    block, labels = _bodies(rows, BLOCK)[number], _bodies(rows, LABELS)[number]
     counted = block.level.size > 0
     return pd.DataFrame({"position": block.positions[counted], "cluster": labels[counted]})
 
 
-def opened(body: bytes) -> Any:
+def deserialize(body: bytes) -> Any:
     return pickle.loads(body)
 
 
-def _news(number: int, block: Block, labels: np.ndarray, clusters: int) -> list[Message]:
+def _state_messages(number: int, block: Block, labels: np.ndarray, clusters: int) -> list[Message]:
+    """A block's labels, addressed to itself, and its sums, addressed to the shards."""
     sums = sums_of(block, labels, clusters).items()
     return [(LABELS, number, number, labels), *((SUMS, to, number, body) for to, body in sums)]
 
@@ -86,7 +91,7 @@ def _rows(messages: Iterable[Message]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["kind", "to", "sender", "body"])
 
 
-def _opened(rows: pd.DataFrame, kind: str) -> dict[int, Any]:
+def _bodies(rows: pd.DataFrame, kind: str) -> dict[int, Any]:
     """The bodies of one kind, in the order of their senders."""
     chosen = rows[rows["kind"] == kind].sort_values("sender")
-    return dict(zip(chosen["sender"].tolist(), map(opened, chosen["body"]), strict=True))
+    return dict(zip(chosen["sender"].tolist(), map(deserialize, chosen["body"]), strict=True))

@@ -14,7 +14,7 @@ from bipclust_spark.clustering.spark.affinity import Hierarchy, both_ways
 from bipclust_spark.graph.model import link_shares
 
 # The heaviest links kept for each node, at least and at most.
-_LEAST_LINKS, _MOST_LINKS = 4, 32
+_MIN_LINKS, _MAX_LINKS = 4, 32
 
 
 class Top(NamedTuple):
@@ -28,7 +28,7 @@ def collect_top(hierarchy: Hierarchy, task_edges: int) -> Top:
     """Collect the top nodes with their heaviest links, each of which makes two edges."""
     nodes: pd.DataFrame = hierarchy.nodes.toPandas()
     nodes = nodes.sort_values("node", ignore_index=True)
-    each = min(max(task_edges // 2 // len(nodes), _LEAST_LINKS), _MOST_LINKS)
+    each = min(max(task_edges // 2 // len(nodes), _MIN_LINKS), _MAX_LINKS)
     heaviest = Window.partitionBy("node").orderBy(F.desc("weight"), "other")
     ranked = both_ways(hierarchy.links, "weight").withColumn("rank", F.row_number().over(heaviest))
     links: pd.DataFrame = ranked.where(F.col("rank") <= each).drop("rank").toPandas()

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from bipclust_spark.clustering.kernels.level import level_of
 from bipclust_spark.clustering.kernels.refine.balance import (
+    apportion,
     bounds_of,
-    deal,
     nearest_sizes,
     rebalance,
 )
@@ -41,8 +41,8 @@ def test_the_nearest_sizes_take_the_fewest_moves(sizes, ratio):
     assert (near - sizes).clip(0).sum() == least
 
 
-def test_dealing_billions_does_not_overflow():
-    assert deal(6 * 10**9, np.array([4, 8]) * 10**9).tolist() == [2 * 10**9, 4 * 10**9]
+def test_apportioning_billions_does_not_overflow():
+    assert apportion(6 * 10**9, np.array([4, 8]) * 10**9).tolist() == [2 * 10**9, 4 * 10**9]
 
 
 @pytest.mark.parametrize("units", [300, 20_000])

@@ -3,7 +3,7 @@ import pytest
 import scipy.sparse as sp
 from definitions import fold_of, h_of, leaks_of, planted, random_weights
 
-from bipclust_spark.clustering.kernels.level import kept, level_of, merge
+from bipclust_spark.clustering.kernels.level import contract, internal_weight, level_of
 from bipclust_spark.clustering.kernels.refine import gains
 from bipclust_spark.graph.model import Model, random_cluster_leak, shares, unit_leaks
 
@@ -12,10 +12,10 @@ MODELS = [(True, True), (True, False), (False, True), (False, False)]
 
 def setting(clusters, seed, model=(True, True)):
     weights = random_weights(90, 25, seed)
-    dose, exposure = shares(weights, Model(*model))
+    a, b = shares(weights, Model(*model))
     labels = np.random.default_rng(seed).integers(clusters, size=90)
-    fold = fold_of(weights, *model) / dose.max() / exposure.max()
-    return level_of(dose, exposure), labels, fold
+    fold = fold_of(weights, *model) / a.max() / b.max()
+    return level_of(a, b), labels, fold
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -23,7 +23,7 @@ def setting(clusters, seed, model=(True, True)):
 def test_a_gain_is_the_fall_in_h_after_any_moves(clusters, model):
     level, labels, fold = setting(clusters, clusters, model)
     state, rng = gains.state_of(level, labels, clusters), np.random.default_rng(0)
-    assert bool(state.width) == (clusters < 300)  # Both the table and the lists are tried.
+    assert bool(state.width) == (clusters < 300)  # Both the dense and the sparse sums are tried.
     for node, target in zip(
         rng.integers(90, size=200), rng.integers(clusters, size=200), strict=True
     ):
@@ -37,27 +37,29 @@ def test_the_sums_of_many_clusters_take_no_more_cells_than_edges():
     level, labels, _ = setting(10_000, 1)
     state = gains.state_of(level, labels, 10_000)
     assert state.width == 0
-    assert len(state.lists.cells) <= level.edges
+    assert len(state.sparse.cells) <= level.edges
 
 
-def test_the_hold_of_a_sample_is_close_to_that_of_all_nodes():
+def test_the_cohesion_of_a_sample_is_close_to_that_of_all_nodes():
     weights, truth = planted(5, 2000, seed=0)
-    dose, exposure = shares(weights)
-    ties = sp.csr_array(exposure @ dose.T + dose @ exposure.T) / dose.max() / exposure.max()
-    pulls = (ties - sp.diags(ties.diagonal())) @ np.eye(5)[truth]
-    held = np.abs(pulls[np.arange(len(truth)), truth] - pulls.mean(axis=1))
-    level = level_of(dose, exposure)
-    found = gains.hold(level, gains.state_of(level, truth, 5))
-    assert found == pytest.approx((held.sum(), pulls.sum()), rel=0.02)
+    a, b = shares(weights)
+    links = sp.csr_array(b @ a.T + a @ b.T) / a.max() / b.max()
+    connectivity = (links - sp.diags(links.diagonal())) @ np.eye(5)[truth]
+    cohesion = np.abs(connectivity[np.arange(len(truth)), truth] - connectivity.mean(axis=1))
+    level = level_of(a, b)
+    found = gains.cohesion_sums(level, gains.state_of(level, truth, 5))
+    assert found == pytest.approx((cohesion.sum(), connectivity.sum()), rel=0.02)
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_merging_nodes_changes_no_difference_in_h(seed):
     level, parent, fold = setting(12, seed)
-    coarse = merge(level, parent)
+    coarse = contract(level, parent)
     one, other = np.random.default_rng(seed).integers(3, size=(2, 12))
     fall = h_of(fold, one[parent]) - h_of(fold, other[parent])
-    assert kept(coarse, other) - kept(coarse, one) == pytest.approx(fall, abs=1e-4)
+    assert internal_weight(coarse, other) - internal_weight(coarse, one) == pytest.approx(
+        fall, abs=1e-4
+    )
     assert coarse.size.tolist() == np.bincount(parent).tolist()
 
 

@@ -115,13 +115,13 @@ def test_a_ring_is_numbered_outward_from_one_node_in_spite_of_a_hub():
     assert np.minimum(steps, 600 - steps).tolist() == [(at + 1) // 2 for at in range(600)]
 
 
-def test_a_search_that_has_cut_nothing_breeds_no_further(monkeypatch):
+def test_a_search_that_has_cut_nothing_runs_no_further_generation(monkeypatch):
     weights, truth = planted(4, 500, seed=0, stray=0)
-    descents, descend = [], search._descend
-    monkeypatch.setattr(search, "_descend", lambda *given: descents.append(1) or descend(*given))
+    cycles, uncoarsen = [], search._uncoarsen
+    monkeypatch.setattr(search, "_uncoarsen", lambda *given: cycles.append(1) or uncoarsen(*given))
     labels = partition(weights, 4)
     assert len(set(zip(labels, truth, strict=True))) == 4
-    assert len(descents) == search.EFFORTS["default"].population
+    assert len(cycles) == search.EFFORTS["default"].population
 
 
 def test_partition_loads_no_spark():

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 from bipclust_spark.clustering.kernels.rivals import exposure_design
-from bipclust_spark.clustering.kernels.rivals.designs import RIVALS, edge_pins
+from bipclust_spark.clustering.kernels.rivals.designs import RIVALS, cut_shares
 from bipclust_spark.errors import InputError
 from bipclust_spark.graph.model import unit_leaks
 from bipclust_spark.study.graphs import block_model
@@ -17,13 +17,13 @@ def together(labels):
     return labels[:, None] == labels
 
 
-def blocks():
+def planted_classes():
     return block_model(0.005, np.random.default_rng(0), units=80, items=120, classes=4)
 
 
 @pytest.mark.parametrize("rival", ["dose-variance", "direct", "exposure-design"])
 def test_a_rival_finds_clear_classes(rival):
-    weights, classes = blocks()
+    weights, classes = planted_classes()
     labels = RIVALS[rival](weights, 4, **SEARCH)
     assert sorted(set(labels)) == [0, 1, 2, 3]
     assert np.array_equal(together(labels), together(classes))
@@ -39,13 +39,13 @@ def test_a_rival_assigns_units_without_edges_at_any_scale_of_weights(rival, scal
     assert (labels[0] == labels[1] and labels[2] == labels[3]) == (rival != "unit")
 
 
-def test_the_pins_of_the_edges_measure_the_cut():
+def test_the_h_of_the_cut_shares_is_the_weight_cut():
     rng = np.random.default_rng(0)
     weights = rng.random((7, 5)) * (rng.random((7, 5)) < 0.5)
     labels = rng.integers(3, size=12)
-    pins = edge_pins(sp.csr_array(weights))
+    shares = cut_shares(sp.csr_array(weights))
     cut = weights[labels[:7, None] != labels[7:]].sum()
-    assert unit_leaks(pins, pins, labels).sum() == pytest.approx(cut)
+    assert unit_leaks(shares, shares, labels).sum() == pytest.approx(cut)
 
 
 def exposure_objective(weights, labels, penalty):

@@ -3,7 +3,7 @@ import pytest
 from definitions import fold_of, h_of, planted, random_weights
 from local_blocks import LocalBlocks
 
-from bipclust_spark.clustering.kernels.blockwise.blocks import in_context
+from bipclust_spark.clustering.kernels.blockwise.blocks import with_external_nodes
 from bipclust_spark.clustering.kernels.blockwise.rounds import Schedule, improve
 from bipclust_spark.clustering.kernels.refine.balance import bounds_of
 from bipclust_spark.clustering.kernels.refine.gains import gain
@@ -24,9 +24,11 @@ def test_gains_in_a_block_are_those_of_the_whole_graph(clusters):
         fold_of(weights),
         np.arange(120) % clusters,
     )
-    outside = blocks.outside(labels)
+    external = blocks.external(labels)
     for number, block in enumerate(blocks.blocks):
-        level, state = in_context(block, labels[block.positions], outside[number], clusters)
+        level, state = with_external_nodes(
+            block, labels[block.positions], external[number], clusters
+        )
         for node, unit in enumerate(block.positions):
             moved = labels.copy()
             moved[unit] = rng.integers(clusters)
@@ -34,10 +36,12 @@ def test_gains_in_a_block_are_those_of_the_whole_graph(clusters):
             assert gain(level, state, node, moved[unit]) == pytest.approx(fall, abs=1e-5)
 
 
-def test_the_shards_know_h_even_of_an_item_too_spread_to_answer_for():
+def test_h_includes_the_items_that_are_too_widely_spread_to_count_in_gains():
     weights, labels = random_weights(400, 30, 0), np.arange(400) % 200
     fold = fold_of(weights)
-    assert blocks_of(weights, 7, 200).kept(labels) == pytest.approx(fold.sum() - h_of(fold, labels))
+    assert blocks_of(weights, 7, 200).internal_weight(labels) == pytest.approx(
+        fold.sum() - h_of(fold, labels)
+    )
 
 
 @pytest.mark.parametrize("schedule", [Schedule(1, 0), Schedule(1, 1), Schedule(1, 6)])

@@ -1,8 +1,8 @@
-"""Rounds of swaps over blocks, wherever those are.
+"""Rounds of refinement over blocks: step 2 of Appendix H, distributed.
 
-In a step all blocks move at once, each against the others as they were, and a price on each
-cluster keeps the sizes near their bounds. The last step of a round restores the bounds exactly.
-The round then stands only if H fell.
+In a superstep all blocks move their units at once, each against the others as they were before it.
+A penalty on each cluster keeps its size near its bounds, and the last step of a round restores the
+bounds exactly. The round is accepted only if H fell.
 """
 
 from __future__ import annotations
@@ -11,94 +11,123 @@ from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from bipclust_spark.clustering.kernels.blockwise.quotas import Auctioneer, Total, quotas, total_of
-from bipclust_spark.clustering.kernels.blockwise.steps import Anneal, Order, Report, Settle, Survey
+from bipclust_spark.clustering.kernels.blockwise.size_control import (
+    GlobalStats,
+    PenaltyController,
+    global_stats,
+    quotas,
+)
+from bipclust_spark.clustering.kernels.blockwise.superstep import (
+    Anneal,
+    BlockStats,
+    Instruction,
+    Measure,
+    Rebalance,
+)
 from bipclust_spark.clustering.kernels.jit import derive
-from bipclust_spark.clustering.kernels.refine.anneal import COLD, WARM, cooling
+from bipclust_spark.clustering.kernels.refine.anneal import (
+    END_TEMPERATURE,
+    START_TEMPERATURE,
+    cooling_schedule,
+)
 from bipclust_spark.clustering.kernels.refine.balance import Bounds
 
 Labels = TypeVar("Labels")
-_COOLER_A_ROUND, _COOLEST_START = 0.85, 0.3
-_LEAST_SWEEPS, _SWEEPS_A_ROUND = 4, 32
-# Sizes shift as units freeze, and prices need a few steps to follow. What they leave undone falls
-# to the quotas, which are blind to gains.
-_COLD_TAIL = 0.3  # of a round
-_STEPS_WITH_GROUPS = 0.8  # of a round
-_LARGEST_GROUP = 1 / 6  # of a cluster
+_COOLING_PER_ROUND, _MIN_START_TEMPERATURE = 0.85, 0.3
+_MIN_SWEEPS, _SWEEPS_PER_ROUND = 4, 32
+# The quench takes this fraction of a round. Sizes shift as the temperature drops, and penalties
+# need a few steps to follow. Any imbalance that remains is removed by quotas, which ignore gains.
+_QUENCH = 0.3
+_STEPS_WITH_GROUPS = 0.8  # as a fraction of a round
+_MAX_GROUP = 1 / 6  # as a fraction of a cluster
 
 
 class Blocks(Protocol[Labels]):
-    """The graph in blocks, under labels that are never changed in place."""
+    """A graph in blocks, on Spark or elsewhere. Its labels are never changed in place."""
 
-    def step(self, labels: Labels, order: Order) -> tuple[Labels, dict[int, Report]]:
-        """The labels after every block has followed `order`, and each block's report."""
+    def step(
+        self, labels: Labels, instruction: Instruction
+    ) -> tuple[Labels, dict[int, BlockStats]]:
+        """The labels after every block has carried out `instruction`, and their statistics."""
 
-    def kept(self, labels: Labels) -> float:
-        """The part of the fold that is inside clusters."""
+    def internal_weight(self, labels: Labels) -> float:
+        """The weight of the fold inside clusters. H is a constant minus this."""
 
-    def regroup(self, labels: Labels) -> Labels:
-        """Deal the units into new blocks, cluster by cluster. All earlier labels are released."""
+    def repack(self, labels: Labels) -> Labels:
+        """Pack the units into new blocks, cluster by cluster. All earlier labels are released."""
 
     def release(self, labels: Labels) -> None:
-        """These labels are needed no more."""
+        """Free the storage of these labels."""
 
 
 class Schedule(NamedTuple):
-    """At most `rounds`, each with `steps` of annealing; without any, it is a pass of swaps.
+    """How long to refine.
 
-    A round pays if H falls by more than the share `worth` of what the clusters hold. With
-    `groups`, close units move together as well as alone.
+    Attributes:
+        rounds: The most rounds.
+        steps: The supersteps of annealing in each. With none, a round is one pass of swaps.
+        tolerance: Stop when a round's gain, relative to the cohesion, is below this.
+        move_groups: Whether closely linked units move in groups as well as alone.
     """
 
     rounds: int
     steps: int
-    worth: float = 0.0
-    groups: bool = False
+    tolerance: float = 0.0
+    move_groups: bool = False
 
 
 def improve(
     blocks: Blocks[Labels], labels: Labels, bounds: Bounds, schedule: Schedule, seed: int
 ) -> Labels:
-    """Run rounds from balanced `labels` until one no longer pays."""
-    auctioneer, reports = Auctioneer(bounds), blocks.step(labels, Survey())[1]
-    kept = blocks.kept(labels)
+    """Run rounds from balanced `labels`, until the schedule ends or a round gains too little."""
+    controller, stats = PenaltyController(bounds), blocks.step(labels, Measure())[1]
+    internal_weight = blocks.internal_weight(labels)
     for number in range(schedule.rounds):
         if number and schedule.steps:
-            labels = blocks.regroup(labels)
-        tried = labels
+            labels = blocks.repack(labels)
+        candidate = labels
         for turn in range(schedule.steps + 1):
-            order: Order
+            instruction: Instruction
             if turn < schedule.steps:
-                order = _annealing(auctioneer, total_of(reports), schedule, number, turn, seed)
+                total = global_stats(stats)
+                instruction = _annealing(controller, total, schedule, number, turn, seed)
             else:
-                order = Settle(quotas(reports, bounds))
-            last, (tried, reports) = tried, blocks.step(tried, order)
+                instruction = Rebalance(quotas(stats, bounds))
+            last, (candidate, stats) = candidate, blocks.step(candidate, instruction)
             if last is not labels:
                 blocks.release(last)
 
-        before, kept, total = kept, blocks.kept(tried), total_of(reports)
-        if not (kept > before and bounds.admit(total.sizes)):
-            blocks.release(tried)
+        before, internal_weight = internal_weight, blocks.internal_weight(candidate)
+        total = global_stats(stats)
+        if not (internal_weight > before and bounds.admit(total.sizes)):
+            blocks.release(candidate)
             break
         blocks.release(labels)
-        labels = tried
-        if 2 * (kept - before) < schedule.worth * total.held:  # A tie has two ends.
+        labels = candidate
+        # The cohesion counts each link from both of its ends, hence the factor 2.
+        if 2 * (internal_weight - before) < schedule.tolerance * total.cohesion:
             break
     return labels
 
 
 def _annealing(
-    auctioneer: Auctioneer, total: Total, schedule: Schedule, number: int, turn: int, seed: int
+    controller: PenaltyController,
+    total: GlobalStats,
+    schedule: Schedule,
+    number: int,
+    turn: int,
+    seed: int,
 ) -> Anneal:
-    """The order for one step of the round `number`. Later rounds start cooler."""
-    hot = max(WARM * _COOLER_A_ROUND**number, _COOLEST_START)
-    heats = cooling(hot, COLD, max(_LEAST_SWEEPS * schedule.steps, _SWEEPS_A_ROUND), _COLD_TAIL)
-    melting, prices, stiffness = auctioneer.quote(total)
-    in_groups = schedule.groups and turn < _STEPS_WITH_GROUPS * schedule.steps
+    """The instruction for step `turn` of round `number`. Later rounds start cooler."""
+    start = max(START_TEMPERATURE * _COOLING_PER_ROUND**number, _MIN_START_TEMPERATURE)
+    sweeps = max(_MIN_SWEEPS * schedule.steps, _SWEEPS_PER_ROUND)
+    temperatures = cooling_schedule(start, END_TEMPERATURE, sweeps, _QUENCH)
+    scale, penalties, slope = controller.update(total)
+    in_groups = schedule.move_groups and turn < _STEPS_WITH_GROUPS * schedule.steps
     return Anneal(
-        melting * np.array_split(heats, schedule.steps)[turn],
-        prices,
-        stiffness,
-        int(total.sizes.mean() * _LARGEST_GROUP) if in_groups else 1,
+        scale * np.array_split(temperatures, schedule.steps)[turn],
+        penalties,
+        slope,
+        int(total.sizes.mean() * _MAX_GROUP) if in_groups else 1,
         derive(seed, number, turn),
     )

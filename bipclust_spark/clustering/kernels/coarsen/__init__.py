@@ -1,1 +1,1 @@
-"""Merge nodes into a hierarchy, and find the first clusters."""
+"""Coarsen the graph into a hierarchy, and find initial clusters at its coarsest level."""

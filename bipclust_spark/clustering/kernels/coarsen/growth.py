@@ -1,6 +1,6 @@
-"""First clusters, grown one after another so that each is of one piece.
+"""Initial clusters by greedy graph growing, one after another, so that each is connected.
 
-Annealing moves borders well, but it cannot join two pieces of a cluster that lie far apart.
+Annealing moves the boundaries of clusters well, but it cannot join two distant pieces of one.
 """
 
 from __future__ import annotations
@@ -9,7 +9,7 @@ import heapq
 
 import numpy as np
 
-from bipclust_spark.clustering.kernels.coarsen.neighbours import Sample, meet
+from bipclust_spark.clustering.kernels.coarsen.neighbours import NeighbourSampler, sample_neighbours
 from bipclust_spark.clustering.kernels.jit import draw, kernel
 from bipclust_spark.clustering.kernels.level import Level, transpose
 from bipclust_spark.graph.model import pair_weight
@@ -20,46 +20,52 @@ _WINDOW = 16
 def grow(level: Level, clusters: int, seed: int) -> np.ndarray:
     """Label the nodes with clusters of about equal size.
 
-    A cluster takes the node with the largest share of its ties in it. The next one starts from
-    the neighbour that is most enclosed, so that few scraps are left behind.
+    A growing cluster takes the frontier node that has the largest fraction of its link weight in
+    it. The next cluster starts from the frontier node that is most strongly linked to the nodes
+    already assigned, so that few isolated fragments are left over.
     """
     others = (
-        np.bincount(level.item, own)[level.item] - own for own in (level.dose, level.exposure)
+        np.bincount(level.item, own)[level.item] - own
+        for own in (level.dose_weight, level.exposure_weight)
     )
     node = np.repeat(np.arange(level.nodes), np.diff(level.start))
-    all_ties = np.bincount(node, pair_weight(level.dose, level.exposure, *others), level.nodes)
+    weighted_degree = np.bincount(
+        node, pair_weight(level.dose_weight, level.exposure_weight, *others), level.nodes
+    )
     return _grow(
-        Sample(level, transpose(level), _WINDOW, seed), np.maximum(all_ties, 1e-30), clusters
+        NeighbourSampler(level, transpose(level), _WINDOW, seed),
+        np.maximum(weighted_degree, 1e-30),
+        clusters,
     )
 
 
 @kernel
-def _grow(sample: Sample, all_ties: np.ndarray, clusters: int) -> np.ndarray:
-    size, nodes = sample.level.size, len(sample.level.size)
+def _grow(sampler: NeighbourSampler, weighted_degree: np.ndarray, clusters: int) -> np.ndarray:
+    size, nodes = sampler.level.size, len(sampler.level.size)
     labels, units = np.full(nodes, -1), size.sum()
-    ties, met = np.zeros(nodes, np.float32), np.empty(nodes + 1, np.int32)
-    to_cluster, to_taken = np.zeros(nodes), np.zeros(nodes)
-    spare = int(draw(sample.seed, -1) * nodes)
-    border, taken, cluster = [(0.0, spare)], 0, 0
+    weights, neighbours = np.zeros(nodes, np.float32), np.empty(nodes + 1, np.int32)
+    to_cluster, to_assigned = np.zeros(nodes), np.zeros(nodes)
+    unassigned = int(draw(sampler.seed, -1) * nodes)
+    frontier, assigned, cluster = [(0.0, unassigned)], 0, 0
     for _ in range(nodes):
-        while border and labels[border[0][1]] >= 0:
-            heapq.heappop(border)
-        while labels[spare] >= 0:
-            spare = (spare + 1) % nodes
-        node = border[0][1] if border else spare
-        due = min((2 * taken + size[node]) * clusters // (2 * units), clusters - 1)
-        if due > cluster:
-            for _, other in border:
+        while frontier and labels[frontier[0][1]] >= 0:
+            heapq.heappop(frontier)
+        while labels[unassigned] >= 0:
+            unassigned = (unassigned + 1) % nodes
+        node = frontier[0][1] if frontier else unassigned
+        next_cluster = min((2 * assigned + size[node]) * clusters // (2 * units), clusters - 1)
+        if next_cluster > cluster:
+            for _, other in frontier:
                 to_cluster[other] = 0
-                if labels[other] < 0 and to_taken[other] > to_taken[node]:
+                if labels[other] < 0 and to_assigned[other] > to_assigned[node]:
                     node = other
-            border.clear()
-        labels[node] = cluster = max(cluster, due)
-        taken += size[node]
-        for other in met[: meet(sample, node, ties, met)]:
-            tied, ties[other] = ties[other] / all_ties[other], 0
+            frontier.clear()
+        labels[node] = cluster = max(cluster, next_cluster)
+        assigned += size[node]
+        for other in neighbours[: sample_neighbours(sampler, node, weights, neighbours)]:
+            fraction, weights[other] = weights[other] / weighted_degree[other], 0
             if labels[other] < 0:
-                to_cluster[other] += tied
-                to_taken[other] += tied
-                heapq.heappush(border, (-to_cluster[other], np.int64(other)))  # type: ignore[misc]
+                to_cluster[other] += fraction
+                to_assigned[other] += fraction
+                heapq.heappush(frontier, (-to_cluster[other], np.int64(other)))  # type: ignore[misc]
     return labels

@@ -1,6 +1,7 @@
 """An order of the nodes that puts neighbours side by side in memory.
 
-A sweep over a large graph mostly waits for the sums of items, unless it has only just read them.
+A sweep over a large graph is limited by cache misses on the sums of items. In this order,
+consecutive nodes mostly read the same items.
 """
 
 from __future__ import annotations
@@ -10,20 +11,21 @@ import numpy as np
 from bipclust_spark.clustering.kernels.jit import kernel
 from bipclust_spark.clustering.kernels.level import Level, select, transpose
 
-_HUB = 8  # An item with this many times the mean number of nodes says nothing of where they are.
+# An item with this many times the mean degree links unrelated nodes, so the traversal skips it.
+_HUB_FACTOR = 8
 
 
 def localized(level: Level) -> tuple[Level, np.ndarray]:
     """The level in breadth-first order, and the old number of each of its nodes."""
     by_item = transpose(level)
-    is_hub = np.diff(by_item.start) * level.items > _HUB * level.edges
+    is_hub = np.diff(by_item.start) * level.items > _HUB_FACTOR * level.edges
     order = _breadth_first(level, by_item, is_hub)
     return select(level, order), order
 
 
 @kernel
-def _breadth_first(level: Level, by_item: Level, closed: np.ndarray) -> np.ndarray:
-    """Pass once through each item that is not `closed`."""
+def _breadth_first(level: Level, by_item: Level, visited: np.ndarray) -> np.ndarray:
+    """The nodes in breadth-first order, skipping the items that start out as `visited`."""
     order, seen = np.empty(len(level.size), np.int64), np.zeros(len(level.size), np.bool_)
     count = root = 0
     for at in range(len(order)):
@@ -33,8 +35,8 @@ def _breadth_first(level: Level, by_item: Level, closed: np.ndarray) -> np.ndarr
             order[count], seen[root] = root, True
             count += 1
         for item in level.item[level.start[order[at]] : level.start[order[at] + 1]]:
-            if not closed[item]:
-                closed[item] = True
+            if not visited[item]:
+                visited[item] = True
                 for node in by_item.item[by_item.start[item] : by_item.start[item + 1]]:
                     if not seen[node]:
                         order[count], seen[node] = node, True

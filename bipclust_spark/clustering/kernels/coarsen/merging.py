@@ -1,4 +1,7 @@
-"""Affinity clustering in one process: every node joins its closest neighbour, round after round."""
+"""Affinity clustering in memory (step 1 of Appendix H).
+
+In each round every node joins its closest neighbour, as in Borůvka's algorithm.
+"""
 
 from __future__ import annotations
 
@@ -7,21 +10,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bipclust_spark.clustering.kernels.coarsen.neighbours import Sample, meet
-from bipclust_spark.clustering.kernels.cores import Crew
+from bipclust_spark.clustering.kernels.coarsen.neighbours import NeighbourSampler, sample_neighbours
 from bipclust_spark.clustering.kernels.jit import derive, draw, kernel
-from bipclust_spark.clustering.kernels.level import Level, merge, transpose
+from bipclust_spark.clustering.kernels.level import Level, contract, transpose
+from bipclust_spark.clustering.kernels.threads import ThreadPool
 from bipclust_spark.graph.model import Values
 
 _LINE_WINDOW = 16
-_MOST_GROWTH = 8  # in one round, as a multiple of the mean size
+_MAX_GROWTH = 8  # the largest node that one round may form, as a multiple of the mean size
 _JITTER = 0.2  # breaks ties, and gives each seed a hierarchy of its own
-_LEAST_SHRINK = 0.9
+_MIN_SHRINK = 0.9  # Coarsening stops when a round leaves more than this fraction of the nodes.
 
 
-def affinity(ties: Values, sizes: Values, chance: Values) -> Values:
-    """(C[i,j] + C[j,i]) / (size i · size j), raised a little by a `chance` from 0 to 1."""
-    return ties / sizes * (1 + _JITTER * chance)
+def affinity(weight: Values, sizes: Values, random: Values) -> Values:
+    """The average linkage of two nodes, (C[i,j] + C[j,i]) / (size[i] · size[j]).
+
+    `weight` is the numerator and `sizes` the denominator. A `random` number from 0 to 1 perturbs
+    it.
+    """
+    return weight / sizes * (1 + _JITTER * random)
 
 
 _affinity = kernel(affinity)
@@ -34,7 +41,7 @@ class Hierarchy(NamedTuple):
     parents: list[np.ndarray]
 
     def lift(self, labels: np.ndarray) -> np.ndarray:
-        """Label each top node as one of its members is."""
+        """Carry `labels` up to the coarsest level. Merged nodes must have the same label."""
         for parent, level in zip(self.parents, self.levels[1:], strict=True):
             above = np.empty(level.nodes, np.int64)
             above[parent] = labels
@@ -44,34 +51,36 @@ class Hierarchy(NamedTuple):
 
 def hierarchy_of(
     level: Level,
-    largest: int,
-    fewest: int,
+    max_size: int,
+    min_nodes: int,
     window: int,
     seed: int,
-    walls: np.ndarray | None = None,
+    groups: np.ndarray | None = None,
     cores: int = 1,
 ) -> Hierarchy:
-    """Merge nodes up to `largest` units, until `fewest` are left or merging stalls.
+    """Merge nodes of up to `max_size` units, until `min_nodes` are left or merging stalls.
 
-    `window` is that of the `Sample`. Nodes with different `walls` stay apart.
+    Only nodes with the same entry of `groups` are merged. `window` is that of `NeighbourSampler`.
     """
     hierarchy = Hierarchy([level], [])
-    walls = np.zeros(level.nodes, np.int64) if walls is None else walls
-    while level.nodes > fewest:
-        sample = Sample(level, transpose(level), window, derive(seed, len(hierarchy.parents)))
-        closest, scores = _closest(sample, walls, largest, cores)
-        parent = _join(level.size, closest, np.argsort(-scores, kind="stable"), largest)
-        if parent.max() + 1 > _LEAST_SHRINK * level.nodes:
+    groups = np.zeros(level.nodes, np.int64) if groups is None else groups
+    while level.nodes > min_nodes:
+        sampler = NeighbourSampler(
+            level, transpose(level), window, derive(seed, len(hierarchy.parents))
+        )
+        closest, scores = _closest(sampler, groups, max_size, cores)
+        parent = _join(level.size, closest, np.argsort(-scores, kind="stable"), max_size)
+        if parent.max() + 1 > _MIN_SHRINK * level.nodes:
             break
-        level = merge(level, parent)
+        level = contract(level, parent)
         hierarchy.levels.append(level)
         hierarchy.parents.append(parent)
-        walls = Hierarchy(hierarchy.levels[-2:], [parent]).lift(walls)
+        groups = Hierarchy(hierarchy.levels[-2:], [parent]).lift(groups)
     return hierarchy
 
 
 def line_of(level: Level, seed: int) -> np.ndarray:
-    """The nodes, in an order that keeps together every group of their whole hierarchy."""
+    """The linear embedding of Appendix H: an order that keeps each merged group contiguous."""
     hierarchy = hierarchy_of(level, int(level.size.sum()), 1, _LINE_WINDOW, seed)
     line = np.arange(hierarchy.levels[-1].nodes)
     for parent in reversed(hierarchy.parents):
@@ -80,43 +89,49 @@ def line_of(level: Level, seed: int) -> np.ndarray:
 
 
 def _closest(
-    sample: Sample, walls: np.ndarray, largest: int, cores: int
+    sampler: NeighbourSampler, groups: np.ndarray, max_size: int, cores: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each node's neighbour of highest affinity, and that affinity."""
-    with Crew(cores) as crew:
-        parts = crew.share(partial(_closest_of, sample, walls, largest), range(len(walls)))
+    with ThreadPool(cores) as pool:
+        parts = pool.map_ranges(partial(_closest_of, sampler, groups, max_size), range(len(groups)))
     closest, scores = map(np.concatenate, zip(*parts, strict=True))
     return closest, scores
 
 
 @kernel
 def _closest_of(
-    sample: Sample, walls: np.ndarray, largest: int, first: int, stop: int
+    sampler: NeighbourSampler, groups: np.ndarray, max_size: int, first: int, stop: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    size, seed = sample.level.size, sample.seed
+    size, seed = sampler.level.size, sampler.seed
     closest, scores = np.arange(first, stop), np.zeros(stop - first, np.float32)
-    ties, met = np.zeros(len(size), np.float32), np.empty(len(size) + 1, np.int32)
+    weights, neighbours = np.zeros(len(size), np.float32), np.empty(len(size) + 1, np.int32)
     for at, node in enumerate(range(first, stop)):
-        for other in met[: meet(sample, node, ties, met)]:
-            tied, sizes = ties[other], max(size[node], 1) * max(size[other], 1)
-            ties[other] = 0
-            may_win = _affinity(tied, sizes, 1.0) > scores[at]
-            if may_win and other != node and walls[other] == walls[node]:
-                score = _affinity(tied, sizes, draw(seed, (node + 1) * (other + 1) + node + other))
-                if score > scores[at] and size[node] + size[other] <= largest:
+        for other in neighbours[: sample_neighbours(sampler, node, weights, neighbours)]:
+            weight, sizes = weights[other], max(size[node], 1) * max(size[other], 1)
+            weights[other] = 0
+            may_win = _affinity(weight, sizes, 1.0) > scores[at]
+            if may_win and other != node and groups[other] == groups[node]:
+                score = _affinity(
+                    weight, sizes, draw(seed, (node + 1) * (other + 1) + node + other)
+                )
+                if score > scores[at] and size[node] + size[other] <= max_size:
                     closest[at], scores[at] = other, score
     return closest, scores
 
 
 @kernel
-def _join(size: np.ndarray, closest: np.ndarray, order: np.ndarray, largest: int) -> np.ndarray:
-    """Number the components of the links to the closest, taken in `order` while they fit."""
+def _join(size: np.ndarray, closest: np.ndarray, order: np.ndarray, max_size: int) -> np.ndarray:
+    """Each node's parent: its component under the links to the closest neighbours.
+
+    Links are added in `order` by union-find, and one that would make a component too large is
+    skipped.
+    """
     root, total = np.arange(len(size)), size.copy()
-    most = min(largest, _MOST_GROWTH * size.sum() // len(size) + 1)
+    limit = min(max_size, _MAX_GROWTH * size.sum() // len(size) + 1)
     for node in order:
         one, other = _find(root, node), _find(root, closest[node])
         alone = total[one] == size[node] and total[other] == size[closest[node]]
-        if one != other and (alone or total[one] + total[other] <= most):
+        if one != other and (alone or total[one] + total[other] <= limit):
             root[max(one, other)] = min(one, other)
             total[min(one, other)] += total[max(one, other)]
     parent, count = np.empty(len(size), np.int64), 0

@@ -1,4 +1,4 @@
-"""A node's ties to its neighbours, from a sample of the fold that is linear in the edges."""
+"""A node's neighbours in the folded graph, sampled so that the work is linear in the edges."""
 
 from __future__ import annotations
 
@@ -10,12 +10,16 @@ from bipclust_spark.clustering.kernels.jit import draw, inline, kernel
 from bipclust_spark.clustering.kernels.level import Level
 from bipclust_spark.graph.model import pair_weight
 
-_tie = kernel(pair_weight)
-_LEAST_TIE = np.float32(1e-35)  # A tie of 0 marks a node that was not met.
+_pair_weight = kernel(pair_weight)
+_MIN_WEIGHT = np.float32(1e-35)  # A weight of 0 marks a node that is not yet listed.
 
 
-class Sample(NamedTuple):
-    """A level by node and by item. A node meets at most `window` others through one item."""
+class NeighbourSampler(NamedTuple):
+    """A level, by node and by item.
+
+    Through an item with more than `window` nodes, a node reaches only a random run of them. The run
+    is shorter the more popular the item is.
+    """
 
     level: Level
     by_item: Level
@@ -24,12 +28,16 @@ class Sample(NamedTuple):
 
 
 @inline
-def meet(sample: Sample, node: int, ties: np.ndarray, met: np.ndarray) -> int:
-    """List the neighbours of `node` in `met`, put their ties in `ties`, and return their number.
+def sample_neighbours(
+    sampler: NeighbourSampler, node: int, weights: np.ndarray, neighbours: np.ndarray
+) -> int:
+    """List sampled neighbours of `node` in `neighbours`, and return their number.
 
-    `ties` has a zero for each node, which the caller puts back. `met` is one longer.
+    The weight of the link to each (Equation 3) is added to its entry of `weights`. That buffer must
+    hold a zero for every node, and the caller resets the entries that it reads. `neighbours` must
+    be one entry longer than `weights`.
     """
-    level, by_item, window, seed = sample
+    level, by_item, window, seed = sampler
     count = 0
     for edge in range(level.start[node], level.start[node + 1]):
         first, stop = by_item.start[level.item[edge]], by_item.start[level.item[edge] + 1]
@@ -37,11 +45,11 @@ def meet(sample: Sample, node: int, ties: np.ndarray, met: np.ndarray) -> int:
             width = max(window * window // (stop - first), 2)
             first += int(draw(seed, edge) * (stop - first - width + 1))
             stop = first + width
-        dose, exposure = level.dose[edge], level.exposure[edge]
-        for pin in range(np.uint64(first), np.uint64(stop)):
-            other = np.uint64(by_item.item[pin])
-            met[np.uint64(count)] = other
-            count += ties[other] == 0
-            added = _tie(dose, exposure, by_item.dose[pin], by_item.exposure[pin])
-            ties[other] += max(added, _LEAST_TIE)
+        a, b = level.dose_weight[edge], level.exposure_weight[edge]
+        for at in range(np.uint64(first), np.uint64(stop)):
+            other = np.uint64(by_item.item[at])
+            neighbours[np.uint64(count)] = other
+            count += weights[other] == 0
+            added = _pair_weight(a, b, by_item.dose_weight[at], by_item.exposure_weight[at])
+            weights[other] += max(added, _MIN_WEIGHT)
     return count

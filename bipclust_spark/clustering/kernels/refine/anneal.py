@@ -1,8 +1,12 @@
-"""Annealed moves, with a price on size in place of a hard bound.
+"""Simulated annealing, with penalties on the sizes of clusters in place of hard bounds.
 
-A node joins cluster c with probability ∝ exp((pull[c] - size · price[c]) / T). Hard bounds would
-stall the search once clusters sit at them. Here a move into a full cluster raises its price, and
-another node leaves: a swap, or a longer chain of moves, without a search for partners.
+In a sweep, each node draws its cluster c from the Boltzmann distribution (a heat-bath update):
+
+    P(c) ∝ exp((connectivity[c] - size · penalty[c]) / T)
+
+Hard bounds would stall the search once the clusters reach them. Here, a move into a full cluster
+raises its penalty, which makes another node leave. That amounts to a swap, or to a longer chain of
+moves, with no search for partners.
 """
 
 from __future__ import annotations
@@ -12,144 +16,180 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bipclust_spark.clustering.kernels.jit import draw, inline, tight, uniform
+from bipclust_spark.clustering.kernels.jit import draw, inline, nonallocating, uniform
 from bipclust_spark.clustering.kernels.level import Level
 from bipclust_spark.clustering.kernels.refine.balance import Bounds
-from bipclust_spark.clustering.kernels.refine.gains import NO_PULL, State, hold, move, pulls
-from bipclust_spark.clustering.kernels.refine.lanes import LANES, add_and_max
+from bipclust_spark.clustering.kernels.refine.gains import (
+    EXCLUDED,
+    State,
+    cohesion_sums,
+    fill_candidates,
+    move,
+)
+from bipclust_spark.clustering.kernels.refine.simd import LANES, add_and_max
 
-WARM, COLD = 0.5, 0.2  # in melting points; clusters that start warm keep their shape
+# These are multiples of `Scale.temperature`. The start is low enough that clusters keep the shape
+# which they got at the coarser level.
+START_TEMPERATURE, END_TEMPERATURE = 0.5, 0.2
 _NOISE_OFFSETS = 4096
-# A node held by more than this many temperatures rests a sweep for each one beyond.
-_FIRM, _LONGEST_REST = 2.0, 8.0
-# A cluster this much off its size has a price of one melting temperature for a typical node.
-_SLACK, _LEAST_SLACK = 0.05, 0.4
-_PRICE_STEP = 0.5
+# A node that prefers its own cluster by m × T is unlikely to move soon. It skips the next
+# m - _SKIP_MARGIN sweeps, but at most _MAX_SKIP.
+_SKIP_MARGIN, _MAX_SKIP = 2.0, 8.0
+# When a cluster is this fraction above its neutral size, the penalty for a typical node equals
+# `Scale.temperature`. The slack is never less than _MIN_SLACK typical nodes.
+_SLACK, _MIN_SLACK = 0.05, 0.4
+_MULTIPLIER_STEP = 0.5
 
 
-class Market(NamedTuple):
-    """price[c] = stiffness · (size[c] - centre[c]). The other arrays are room to work in."""
+class SweepState(NamedTuple):
+    """The size penalties, and the buffers of a sweep.
 
-    stiffness: float
-    centre: np.ndarray
-    price: np.ndarray
-    quoted: np.ndarray
+    Attributes:
+        slope: penalty[c] = slope · (size[c] - neutral_size[c]).
+        neutral_size: The size at which a cluster has no penalty.
+        penalty: The cost of adding one unit to each cluster.
+        slot_penalty: The penalties of one node's candidates, by slot.
+        noise: Gumbel noise, which each node reads from a random offset.
+        skip: The number of sweeps that each node still skips.
+    """
+
+    slope: float
+    neutral_size: np.ndarray
+    penalty: np.ndarray
+    slot_penalty: np.ndarray
     noise: np.ndarray
-    rest: np.ndarray
+    skip: np.ndarray
 
 
-def market_of(state: State, stiffness: float, centre: np.ndarray) -> Market:
-    width = len(state.options.pull)
-    # The largest of scores plus Gumbel noise is a draw from their softmax.
+def sweep_state_of(state: State, slope: float, neutral_size: np.ndarray) -> SweepState:
+    width = len(state.candidates.connectivity)
+    # The Gumbel-max trick: the argmax of scores plus Gumbel noise is a draw from their softmax.
     noise = -np.log(-np.log(uniform(0, _NOISE_OFFSETS + width)))
-    price, quoted = np.zeros(width, np.float32), np.zeros(width, np.float32)
-    rest = np.zeros(state.movable, np.uint8)
-    return Market(stiffness, centre.astype(float), price, quoted, noise.astype(np.float32), rest)
+    penalty, slot_penalty = np.zeros(width, np.float32), np.zeros(width, np.float32)
+    skip = np.zeros(state.movable, np.uint8)
+    return SweepState(
+        slope, neutral_size.astype(float), penalty, slot_penalty, noise.astype(np.float32), skip
+    )
 
 
 class Scale(NamedTuple):
-    """What the search takes from the graph in place of settings.
+    """The scales of temperatures and penalties, which are measured on the graph.
 
-    At the temperature `melting`, a node's hold on its cluster is worth the entropy of leaving.
-    The `stiffness` of prices outweighs the growing pull of a growing cluster.
+    At `temperature`, a typical node's cohesion equals T times the entropy of a free choice of
+    cluster, so clusters begin to dissolve. A cluster attracts more nodes as it grows, and the
+    `slope` of the penalties is steep enough to outweigh that.
     """
 
-    melting: float
-    stiffness: float
+    temperature: float
+    slope: float
 
 
-def scale_of(held: float, pulled: float, nodes: int, units: int, clusters: int) -> Scale:
-    """The scale of a level whose nodes have these sums from `hold`."""
-    melting = max(held / nodes / math.log(clusters + 1), 1e-30)
-    slack = max(_SLACK * units / clusters, _LEAST_SLACK * units / nodes)
-    return Scale(melting, melting * nodes / units / slack + 2 * pulled / units**2)
+def scale_of(cohesion: float, connectivity: float, nodes: int, units: int, clusters: int) -> Scale:
+    """The scale of a level whose nodes have these sums from `gains.cohesion_sums`."""
+    temperature = max(cohesion / nodes / math.log(clusters + 1), 1e-30)
+    slack = max(_SLACK * units / clusters, _MIN_SLACK * units / nodes)
+    return Scale(temperature, temperature * nodes / units / slack + 2 * connectivity / units**2)
 
 
-def cooling(hot: float, cold: float, sweeps: int, tail: float = 1 / 8) -> np.ndarray:
-    """Sweeps go from `hot` to `cold`, where clusters form. The share `tail` settles light nodes."""
-    settling = max(int(sweeps * tail), 2)
-    forming = np.geomspace(hot, cold, max(sweeps - settling, 1))
-    return np.concatenate([forming, np.geomspace(cold / 1.5, cold / 30, settling)])
+def cooling_schedule(start: float, end: float, sweeps: int, tail: float = 1 / 8) -> np.ndarray:
+    """The temperature of each sweep: geometric cooling from `start` to `end`, then a quench.
+
+    The quench takes the fraction `tail` of the sweeps. It settles the nodes whose links are so
+    light that they still move at random at `end`.
+    """
+    quenching = max(int(sweeps * tail), 2)
+    main = np.geomspace(start, end, max(sweeps - quenching, 1))
+    return np.concatenate([main, np.geomspace(end / 1.5, end / 30, quenching)])
 
 
-def anneal(level: Level, state: State, bounds: Bounds, heats: np.ndarray, seed: int) -> None:
-    """Sweep once at each of `heats`, in melting points. Sizes end near `bounds`, not within."""
+def anneal(level: Level, state: State, bounds: Bounds, temperatures: np.ndarray, seed: int) -> None:
+    """Sweep once at each of `temperatures`, which are multiples of `Scale.temperature`.
+
+    The sizes end near `bounds`, but may lie outside them.
+    """
     clusters, units = len(state.sizes), int(state.sizes.sum())
-    melting, stiffness = scale_of(*hold(level, state), level.nodes, units, clusters)
-    market = market_of(state, stiffness, state.sizes)
-    _anneal(level, state, market, bounds, np.zeros(clusters), heats * melting, seed)
+    scale = scale_of(*cohesion_sums(level, state), level.nodes, units, clusters)
+    work = sweep_state_of(state, scale.slope, state.sizes)
+    _anneal(level, state, work, bounds, np.zeros(clusters), temperatures * scale.temperature, seed)
 
 
-@tight
+@nonallocating
 def _anneal(
     level: Level,
     state: State,
-    market: Market,
+    work: SweepState,
     bounds: Bounds,
-    debt: np.ndarray,
+    multiplier: np.ndarray,
     temperatures: np.ndarray,
     seed: int,
 ) -> None:
-    for turn in range(len(temperatures)):
-        recentre(state.sizes, bounds, debt, market.centre)
-        sweep(level, state, market, temperatures[turn], seed, turn)
+    for number in range(len(temperatures)):
+        update_multipliers(state.sizes, bounds, multiplier, work.neutral_size)
+        sweep(level, state, work, temperatures[number], seed, number)
 
 
-@tight
-def recentre(sizes: np.ndarray, bounds: Bounds, debt: np.ndarray, centre: np.ndarray) -> None:
-    """Let centres follow sizes within bounds. Beyond them debt builds up, and moves the centre.
+@nonallocating
+def update_multipliers(
+    sizes: np.ndarray, bounds: Bounds, multiplier: np.ndarray, neutral_size: np.ndarray
+) -> None:
+    """One step of the method of multipliers (augmented Lagrangian) for the bounds on sizes.
 
-    This is the method of multipliers: in the end the price alone holds a cluster at its bound.
+    While a cluster is within its bounds, its neutral size follows its size, so it has no penalty.
+    Outside them its multiplier grows and shifts the neutral size, until the penalty alone holds the
+    cluster at its bound. Multipliers are measured in units of size.
     """
     for cluster in range(len(sizes)):
-        goal = min(max(sizes[cluster] + debt[cluster], bounds.low[cluster]), bounds.high[cluster])
-        debt[cluster] += _PRICE_STEP * (sizes[cluster] - goal)
-        centre[cluster] = goal - debt[cluster]
+        shifted = sizes[cluster] + multiplier[cluster]
+        feasible = min(max(shifted, bounds.low[cluster]), bounds.high[cluster])
+        multiplier[cluster] += _MULTIPLIER_STEP * (sizes[cluster] - feasible)
+        neutral_size[cluster] = feasible - multiplier[cluster]
 
 
 @inline
-def _reprice(state: State, market: Market, cluster: int) -> None:
-    market.price[cluster] = market.stiffness * (state.sizes[cluster] - market.centre[cluster])
+def _update_penalty(state: State, work: SweepState, cluster: int) -> None:
+    work.penalty[cluster] = work.slope * (state.sizes[cluster] - work.neutral_size[cluster])
 
 
-@tight
+@nonallocating
 def sweep(
-    level: Level, state: State, market: Market, temperature: float, seed: int, turn: int
+    level: Level, state: State, work: SweepState, temperature: float, seed: int, number: int
 ) -> None:
     """Let each movable node draw its cluster once."""
-    options, clusters = state.options, len(state.sizes)
-    prices = market.price if state.width else market.quoted
+    candidates, clusters = state.candidates, len(state.sizes)
+    # Each candidate's connectivity is overwritten by its score, which includes penalty and noise.
+    scores = candidates.connectivity
+    penalties = work.penalty if state.width else work.slot_penalty
     for cluster in range(clusters):
-        _reprice(state, market, cluster)
+        _update_penalty(state, work, cluster)
     for node in range(state.movable):
-        if market.rest[node]:
-            market.rest[node] -= 1
+        if work.skip[node]:
+            work.skip[node] -= 1
             continue
-        chance = draw(seed, turn * state.movable + node) * _NOISE_OFFSETS
-        offset, own, size = int(chance), state.labels[node], level.size[node]
-        count = pulls(level, state, node, int((chance - offset) * clusters))
+        # One random number gives both the offset into the noise and an extra candidate.
+        random = draw(seed, number * state.movable + node) * _NOISE_OFFSETS
+        offset, own, size = int(random), state.labels[node], level.size[node]
+        count = fill_candidates(level, state, node, int((random - offset) * clusters))
         if not state.width:
             for slot in range(count):
-                prices[slot] = market.price[options.cluster[slot]]
+                penalties[slot] = work.penalty[candidates.cluster[slot]]
         for slot in range(count, (count + LANES - 1) & -LANES):
-            options.pull[slot] = NO_PULL
+            scores[slot] = EXCLUDED
 
-        home = options.slot[own]
-        rent = size * (market.price[own] - market.stiffness * size)
-        stay = options.pull[home] - rent + temperature * market.noise[offset + home]
-        best = options.pull[home] = NO_PULL
+        # Staying is scored apart: the penalty of its own cluster must not count the node itself.
+        own_slot = candidates.slot[own]
+        own_penalty = size * (work.penalty[own] - work.slope * size)
+        stay = scores[own_slot] - own_penalty + temperature * work.noise[offset + own_slot]
+        best = scores[own_slot] = EXCLUDED
         for at in range(0, count, LANES):
-            score = add_and_max(
-                options.pull, at, prices, -size, market.noise, offset + at, temperature
-            )
+            score = add_and_max(scores, at, penalties, -size, work.noise, offset + at, temperature)
             best = max(best, score)
 
         if best <= stay:
-            market.rest[node] = min(max((stay - best) / temperature - _FIRM, 0.0), _LONGEST_REST)
+            work.skip[node] = min(max((stay - best) / temperature - _SKIP_MARGIN, 0.0), _MAX_SKIP)
             continue
         for slot in range(count):
-            if options.pull[slot] == best:
-                move(level, state, node, options.cluster[slot])
-                _reprice(state, market, own)
-                _reprice(state, market, options.cluster[slot])
+            if scores[slot] == best:
+                move(level, state, node, candidates.cluster[slot])
+                _update_penalty(state, work, own)
+                _update_penalty(state, work, candidates.cluster[slot])
                 break

@@ -1,4 +1,8 @@
-"""What sizes the clusters may have, and the cheapest moves that bring them there."""
+"""The balance constraint, and the cheapest moves that satisfy it.
+
+Definition 3.1 asks for clusters of equal size. Like the paper's own runs (Appendix H), we allow the
+largest to exceed the smallest by a given ratio.
+"""
 
 from __future__ import annotations
 
@@ -12,8 +16,9 @@ from bipclust_spark.clustering.kernels.level import Level
 from bipclust_spark.clustering.kernels.refine.gains import State, best_move, move
 from bipclust_spark.errors import InputError
 
-# The nodes that stay in the running after a turn of `rebalance`, for each unit in excess.
-_SHORTLIST, _LEAST_SHORTLIST = 16, 1024
+# After a pass of `rebalance`, only the best candidates are scored again: this many for each excess
+# unit, and at least the second number.
+_SHORTLIST, _MIN_SHORTLIST = 16, 1024
 
 
 class Bounds(NamedTuple):
@@ -23,11 +28,15 @@ class Bounds(NamedTuple):
     high: np.ndarray
 
     def admit(self, sizes: np.ndarray) -> bool:
+        """Whether all of `sizes` are within the bounds."""
         return bool(np.all((self.low <= sizes) & (sizes <= self.high)))
 
 
 def bounds_of(units: int, clusters: int, max_ratio: float) -> Bounds:
-    """Sizes around the mean within `max_ratio`, or that differ by one where none are."""
+    """Bounds around the mean size, with high ÷ low ≤ `max_ratio`.
+
+    Where no whole numbers satisfy that, the bounds differ by one.
+    """
     if not 2 <= clusters <= units:
         allowed = f"from 2 to {units:,}, the number of units" if units > 1 else "at least 2"
         raise InputError(
@@ -48,41 +57,41 @@ def bounds_of(units: int, clusters: int, max_ratio: float) -> Bounds:
     return Bounds(np.full(clusters, low), np.full(clusters, max(high_for(low), least_high)))
 
 
-def deal(total: int, weights: np.ndarray) -> np.ndarray:
+def apportion(total: int, weights: np.ndarray) -> np.ndarray:
     """Whole numbers that sum to `total`, each within one of its share by `weights`."""
     marks = np.cumsum(weights).astype(object) * int(total) // max(int(weights.sum()), 1)
     return np.diff(marks.astype(np.int64), prepend=0)
 
 
 def nearest_sizes(sizes: np.ndarray, bounds: Bounds) -> np.ndarray:
-    """Sizes within `bounds` with the same sum, which the fewest moves reach."""
+    """The sizes within `bounds` that have the same sum and take the fewest moves to reach."""
     near = np.clip(sizes, bounds.low, bounds.high)
     missing = int(sizes.sum() - near.sum())
     if missing > 0:
-        return near + deal(missing, bounds.high - near)
-    return near - deal(-missing, near - bounds.low)
+        return near + apportion(missing, bounds.high - near)
+    return near - apportion(-missing, near - bounds.low)
 
 
 def rebalance(level: Level, state: State, bounds: Bounds) -> None:
     """Drain the clusters that are too large, then fill those too small, cheapest moves first."""
-    everyone = np.arange(state.movable)
+    all_nodes = np.arange(state.movable)
     for limit, sign in ((bounds.high, 1), (bounds.low, -1)):
-        nodes = everyone
+        nodes = all_nodes
         while (excess := int(np.maximum(sign * (state.sizes - limit), 0).sum())) > 0:
-            gains = _offers(level, state, limit, nodes)
+            gains = _best_gains(level, state, limit, nodes)
             order = nodes[np.argsort(-gains, kind="stable")[: np.isfinite(gains).sum()]]
-            # Gains go stale as nodes move, so they are taken afresh for each half.
-            if _take(level, state, limit, order, max(excess // 2, min(excess, 8))):
-                nodes = order[: max(_SHORTLIST * excess, _LEAST_SHORTLIST)]
-            elif nodes is everyone:
+            # Gains go stale as nodes move, so they are recomputed once half the excess has moved.
+            if _apply_moves(level, state, limit, order, max(excess // 2, min(excess, 8))):
+                nodes = order[: max(_SHORTLIST * excess, _MIN_SHORTLIST)]
+            elif nodes is all_nodes:
                 break
             else:
-                nodes = everyone
+                nodes = all_nodes
 
 
 @inline
 def _with_room(state: State, limit: np.ndarray, start: int) -> int:
-    """The next cluster below its limit: a home for a node that no such cluster pulls."""
+    """The next cluster below its limit: the fallback for a node that is connected to none such."""
     for step in range(len(limit)):
         cluster = (start + step) % len(limit)
         if state.sizes[cluster] < limit[cluster]:
@@ -91,28 +100,32 @@ def _with_room(state: State, limit: np.ndarray, start: int) -> int:
 
 
 @inline
-def _is_spare(level: Level, state: State, node: int, limit: np.ndarray) -> bool:
+def _is_surplus(level: Level, state: State, node: int, limit: np.ndarray) -> bool:
+    """Whether the cluster of `node` would still reach its limit without it."""
     own = state.labels[node]
     return 0 < level.size[node] <= state.sizes[own] - limit[own]
 
 
 @kernel
-def _offers(level: Level, state: State, limit: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+def _best_gains(level: Level, state: State, limit: np.ndarray, nodes: np.ndarray) -> np.ndarray:
     """The gain of each node's best move from a cluster above its limit to one below."""
-    gains, home = np.full(len(nodes), -np.inf), _with_room(state, limit, 0)
+    gains, fallback = np.full(len(nodes), -np.inf), _with_room(state, limit, 0)
     for at, node in enumerate(nodes):
-        if _is_spare(level, state, node, limit):
-            gains[at] = best_move(level, state, node, limit, home)[1]
+        if _is_surplus(level, state, node, limit):
+            gains[at] = best_move(level, state, node, limit, fallback)[1]
     return gains
 
 
 @kernel
-def _take(level: Level, state: State, limit: np.ndarray, order: np.ndarray, most: int) -> int:
-    moved = home = 0
+def _apply_moves(
+    level: Level, state: State, limit: np.ndarray, order: np.ndarray, most: int
+) -> int:
+    """Move nodes in `order` until `most` units have moved, and return how many did."""
+    moved = fallback = 0
     for node in order:
-        if moved < most and _is_spare(level, state, node, limit):
-            home = _with_room(state, limit, home)
-            target, _ = best_move(level, state, node, limit, home)
+        if moved < most and _is_surplus(level, state, node, limit):
+            fallback = _with_room(state, limit, fallback)
+            target, _ = best_move(level, state, node, limit, fallback)
             if target >= 0:
                 move(level, state, node, target)
                 moved += level.size[node]

@@ -1,40 +1,46 @@
-"""Greedy moves and swaps, each of which lowers H and keeps the sizes within bounds."""
+"""Greedy moves and swaps (step 2 of Appendix H). Each lowers H and respects the bounds."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from bipclust_spark.clustering.kernels.jit import kernel, tight
+from bipclust_spark.clustering.kernels.jit import kernel, nonallocating
 from bipclust_spark.clustering.kernels.level import Level
 from bipclust_spark.clustering.kernels.refine.balance import Bounds
 from bipclust_spark.clustering.kernels.refine.gains import State, best_move, gain, move
 
-# The keenest partner may be the very neighbour that a node wants to join, so a few are tried.
+# The partner with the highest gain may be the very neighbour that a node would join, in which case
+# the swap gains nothing. So a few partners are tried.
 _PARTNERS = 4
 
 
 def swap_pass(level: Level, state: State, bounds: Bounds) -> int:
-    """Move the nodes that have room to, then swap those that want each other's place.
+    """Make the improving moves that the bounds allow, then swap nodes whose moves they block.
 
     Returns the number of nodes moved.
     """
-    targets, gains, moved = _wishes(level, state, bounds)
+    targets, gains, moved = _greedy_moves(level, state, bounds)
     clusters, labels = len(state.sizes), state.labels[: state.movable]
+    # A route encodes the source and the target of a node's best move in one number.
     route = labels * clusters + targets
-    keen = np.flatnonzero(gains > 0)
-    # Only the routes that lead back from a keen node's are of use.
-    back = np.isin(route, targets[keen] * clusters + labels[keen])
+    blocked = np.flatnonzero(gains > 0)
+    # A partner's best move must be the reverse of a blocked move.
+    back = np.isin(route, targets[blocked] * clusters + labels[blocked])
     partners = np.flatnonzero(back & (targets != labels))
     partners = partners[np.lexsort((-gains[partners], route[partners]))]
-    keen = keen[np.argsort(-gains[keen], kind="stable")]
-    first = np.searchsorted(route[partners], targets[keen] * clusters + labels[keen])
+    blocked = blocked[np.argsort(-gains[blocked], kind="stable")]
+    first = np.searchsorted(route[partners], targets[blocked] * clusters + labels[blocked])
     cursor = np.arange(len(partners) + 1)
-    return moved + _swap(level, state, keen, first, partners, route, cursor)
+    return moved + _swap(level, state, blocked, first, partners, route, cursor)
 
 
 @kernel
-def _wishes(level: Level, state: State, bounds: Bounds) -> tuple[np.ndarray, np.ndarray, int]:
-    """Each node's best other cluster and its gain. A wish that fits the bounds is granted."""
+def _greedy_moves(level: Level, state: State, bounds: Bounds) -> tuple[np.ndarray, np.ndarray, int]:
+    """Make each node's best move, if it lowers H and the bounds allow it.
+
+    Returns each node's best other cluster, the gain of that move (0 if it was made), and the number
+    of moves made.
+    """
     targets, gains, moved = np.empty(state.movable, np.int64), np.zeros(state.movable), 0
     unlimited = np.full(len(state.sizes), 1 << 62)
     for node in range(state.movable):
@@ -50,20 +56,20 @@ def _wishes(level: Level, state: State, bounds: Bounds) -> tuple[np.ndarray, np.
     return targets, gains, moved
 
 
-@tight
+@nonallocating
 def _swap(
     level: Level,
     state: State,
-    keen: np.ndarray,
+    blocked: np.ndarray,
     first: np.ndarray,
     partners: np.ndarray,
     route: np.ndarray,
     cursor: np.ndarray,
 ) -> int:
-    """Swap each keen node with the keenest on the way back, if the exact gain is positive."""
+    """Swap each blocked node with the best partner on the reverse route, if that lowers H."""
     clusters, moved = len(state.sizes), 0
-    for turn in range(len(keen)):
-        node, head = keen[turn], first[turn]
+    for turn in range(len(blocked)):
+        node, head = blocked[turn], first[turn]
         source, target = divmod(route[node], clusters)
         back = target * clusters + source
         if state.labels[node] != source or head == len(partners) or route[partners[head]] != back:

@@ -1,7 +1,7 @@
-"""The designs that the paper compares its own with.
+"""The rival designs, under the names that `--method` gives them.
 
-The two balanced ones are other shares for the search that minimizes the leak, so all three get
-the same effort. Each returns labels from 0; the other two decide their own number of clusters.
+The two balanced designs run the same search as the paper's design, on other shares, so all three
+get the same effort. The other two choose their own number of clusters. Each returns labels from 0.
 """
 
 from __future__ import annotations
@@ -19,18 +19,21 @@ from bipclust_spark.graph.model import link_shares, rows_of, shares
 def dose_variance(
     weights: sp.csr_array, clusters: int, *, effort: str, seed: int, max_ratio: float
 ) -> np.ndarray:
-    """Maximize Tr Var(d), that is Σ_c Σ_s A[s,c]²: the dose stands in for the exposure too."""
-    dose, _ = shares(weights)
-    return search(dose, dose, clusters, effort=effort, seed=seed, max_ratio=max_ratio)
+    """Maximize Tr Var(d). By Equation (5), that is to minimize H with a in place of b."""
+    a, _ = shares(weights)
+    return search(a, a, clusters, effort=effort, seed=seed, max_ratio=max_ratio)
 
 
 def direct(
     weights: sp.csr_array, clusters: int, *, effort: str, seed: int, max_ratio: float
 ) -> np.ndarray:
-    """Cut the least weight between units and items. Items take no room in a cluster."""
-    pins = edge_pins(weights)
+    """Partition the bipartite graph itself, cutting the least weight (Section 3.1).
+
+    Items are clustered along with the units, but do not count toward the balance.
+    """
+    cut = cut_shares(weights)
     sizes = np.repeat([1, 0], weights.shape)
-    nodes = search(pins, pins, clusters, effort=effort, seed=seed, max_ratio=max_ratio, sizes=sizes)
+    nodes = search(cut, cut, clusters, effort=effort, seed=seed, max_ratio=max_ratio, sizes=sizes)
     return nodes[: weights.shape[0]]
 
 
@@ -41,8 +44,11 @@ def unit_level(
     return np.arange(weights.shape[0])
 
 
-def edge_pins(weights: sp.csr_array) -> sp.csr_array:
-    """Shares whose H is the weight cut. Rows are the units, then the items; columns are edges."""
+def cut_shares(weights: sp.csr_array) -> sp.csr_array:
+    """Shares whose H is the weight of the bipartite edges that are cut.
+
+    The rows are the units and then the items. The columns are the edges.
+    """
     units, items = weights.shape
     return link_shares(rows_of(weights), units + weights.indices, weights.data, units + items)
 

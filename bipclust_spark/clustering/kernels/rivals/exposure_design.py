@@ -5,7 +5,7 @@ With a fair coin for each cluster, Σ_s Var(d_s) - φ Σ_{s≠t} Cov(d_s, d_t) c
     Σ_c (1 + φ) Σ_s A[s,c]² - φ W_c²,    where W_c = Σ_s A[s,c].
 
 The search is greedy, starts from single units, and in pass k also subtracts 0.95^k Σ_c W_c².
-It neither balances the clusters nor fixes their number.
+It neither balances the clusters nor fixes their number. Appendix H of the paper describes it.
 """
 
 from __future__ import annotations
@@ -20,8 +20,8 @@ from bipclust_spark.errors import InputError
 from bipclust_spark.graph.model import shares, unit_leaks
 
 PENALTIES = (0.0, 0.001, 0.01, 0.1, 1.0)  # the paper's grid for φ
-MOST_PAIRS = 30_000_000
-_COOLING = 0.95
+MAX_PAIRS = 30_000_000
+_DECAY = 0.95
 # It takes 135 passes for the regularizer to fall below the smallest positive φ.
 _PASSES = {"fast": 150, "default": 200, "best": 400}
 
@@ -29,16 +29,16 @@ _PASSES = {"fast": 150, "default": 200, "best": 400}
 def exposure_design(
     weights: sp.csr_array, clusters: int, *, effort: str, seed: int, max_ratio: float
 ) -> np.ndarray:
-    """Over the grid, the least leak with no cluster larger than `clusters` equal ones allow.
+    """Try each φ, and return the clustering of least leak whose clusters are small enough.
 
-    If every φ makes a larger one, the clustering that comes closest. The paper picks φ by the
-    simulated error, which needs outcomes, and a design has none yet.
+    The limit is `max_ratio` × N / `clusters`. If every φ exceeds it, the one that comes closest
+    wins. The paper picks φ by the simulated error, but that needs outcomes, and a design has none.
     """
     allowed = np.ceil(max_ratio * weights.shape[0] / clusters)
-    dose, exposure = shares(weights)
+    a, b = shares(weights)
 
     def rank(labels: np.ndarray) -> tuple[float, float]:
-        return max(np.bincount(labels).max(), allowed), unit_leaks(dose, exposure, labels).sum()
+        return max(np.bincount(labels).max(), allowed), unit_leaks(a, b, labels).sum()
 
     return min(candidates(weights, effort=effort, seed=seed), key=rank)
 
@@ -54,13 +54,13 @@ def candidates(weights: sp.csr_array, *, effort: str, seed: int) -> list[np.ndar
 def over_grid(weights: sp.csr_array, *, effort: str, seed: int) -> Iterator[np.ndarray]:
     """One clustering for each φ of `PENALTIES`, with labels from 0 and no gaps."""
     _refuse_large_fold(weights)
-    dose, _ = shares(weights)
-    overlap = sp.csr_array(dose @ dose.T)
-    mass = np.asarray(dose.sum(axis=1)).ravel()
+    a, _ = shares(weights)
+    overlap = sp.csr_array(a @ a.T)
+    mass = np.asarray(a.sum(axis=1)).ravel()
     for penalty in PENALTIES:
         labels = np.arange(len(mass))
         for done in range(_PASSES[effort]):
-            repulsion = (penalty + _COOLING**done) / (1 + penalty)
+            repulsion = (penalty + _DECAY**done) / (1 + penalty)
             order = np.argsort(uniform(derive(seed, done), len(mass)))
             _move((overlap.indptr, overlap.indices, overlap.data), mass, repulsion, order, labels)
         yield np.unique(labels, return_inverse=True)[1]
@@ -69,10 +69,10 @@ def over_grid(weights: sp.csr_array, *, effort: str, seed: int) -> Iterator[np.n
 def _refuse_large_fold(weights: sp.csr_array) -> None:
     degrees = np.bincount(weights.indices).astype(np.float64)
     pairs = min(degrees @ degrees, weights.shape[0] ** 2)
-    if pairs > MOST_PAIRS:
+    if pairs > MAX_PAIRS:
         raise InputError(
             f"exposure-design holds the fold in memory, and this graph's may have {pairs:,.0f} "
-            f"pairs; the limit is {MOST_PAIRS:,}. The other methods need no fold."
+            f"pairs; the limit is {MAX_PAIRS:,}. The other methods need no fold."
         )
 
 
@@ -92,7 +92,7 @@ def _move(
     sizes = np.bincount(labels, minlength=len(labels))
     masses = np.bincount(labels, mass, minlength=len(labels))
     empty = list(np.flatnonzero(sizes == 0))
-    pull = np.zeros(len(labels))
+    connectivity = np.zeros(len(labels))
     for unit in order:
         own = labels[unit]
         sizes[own] -= 1
@@ -101,14 +101,14 @@ def _move(
             empty.append(own)
         for at in range(starts[unit], starts[unit + 1]):
             if neighbours[at] != unit:
-                pull[labels[neighbours[at]]] += overlaps[at]
+                connectivity[labels[neighbours[at]]] += overlaps[at]
         best, best_score = -1, 0.0
         for at in range(starts[unit], starts[unit + 1]):
             cluster = labels[neighbours[at]]
-            score = pull[cluster] - repulsion * mass[unit] * masses[cluster]
-            if pull[cluster] > 0 and score > best_score:
+            score = connectivity[cluster] - repulsion * mass[unit] * masses[cluster]
+            if connectivity[cluster] > 0 and score > best_score:
                 best, best_score = cluster, score
-            pull[cluster] = 0.0
+            connectivity[cluster] = 0.0
         labels[unit] = best if best >= 0 else empty.pop()
         sizes[labels[unit]] += 1
         masses[labels[unit]] += mass[unit]

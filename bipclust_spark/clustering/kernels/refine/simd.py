@@ -1,6 +1,6 @@
-"""The search's innermost arithmetic, eight clusters an instruction.
+"""The innermost arithmetic of the search as SIMD intrinsics, for eight clusters at a time.
 
-LLVM does not vectorize loops as short as a row of clusters, so these few steps are spelled as
+LLVM does not vectorize loops as short as a row of clusters, so these few steps are written as
 vectors of float32. Each lane is computed on its own, so every processor gives the same bits.
 """
 
@@ -17,7 +17,7 @@ _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 _INDEX = ir.IntType(32)
 
 
-class _Lanes:
+class _VectorBuilder:
     """Emits vector instructions on the arguments of an intrinsic, which it knows by position."""
 
     def __init__(self, context: Any, builder: Any, signature: Any, values: Any) -> None:
@@ -57,9 +57,9 @@ def add_products(_: Any, total: Any, at: Any, table: Any, row: Any, x: Any, y: A
     """total[at:][:8] += x * table[row:][:8] + y * table[row + 8:][:8]."""
 
     def generate(context: Any, *call: Any) -> Any:
-        lanes = _Lanes(context, *call)
-        first, second = lanes.times(lanes.address(2, 3), 4), lanes.times(lanes.address(2, 3, 1), 5)
-        lanes.add_to(lanes.address(0, 1), first, second)
+        emit = _VectorBuilder(context, *call)
+        first, second = emit.times(emit.address(2, 3), 4), emit.times(emit.address(2, 3, 1), 5)
+        emit.add_to(emit.address(0, 1), first, second)
         return context.get_dummy_value()
 
     return types.void(total, types.int64, table, types.int64, *[types.float32] * 2), generate
@@ -70,9 +70,9 @@ def add_and_max(_: Any, total: Any, at: Any, u: Any, x: Any, v: Any, offset: Any
     """total[at:][:8] += x * u[at:][:8] + y * v[offset:][:8]; returns the largest of the eight."""
 
     def generate(*call: Any) -> Any:
-        lanes = _Lanes(*call)
-        first, second = lanes.times(lanes.address(2, 1), 3), lanes.times(lanes.address(4, 5), 6)
-        return lanes.largest(lanes.add_to(lanes.address(0, 1), first, second))
+        emit = _VectorBuilder(*call)
+        first, second = emit.times(emit.address(2, 1), 3), emit.times(emit.address(4, 5), 6)
+        return emit.largest(emit.add_to(emit.address(0, 1), first, second))
 
     number = types.float32
     return number(total, types.int64, u, number, v, types.int64, number), generate

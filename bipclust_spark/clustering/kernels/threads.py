@@ -1,4 +1,4 @@
-"""Spread work over this process's cores. Their number never changes a result."""
+"""Spread work over the cores of this process. Their number never changes a result."""
 
 from __future__ import annotations
 
@@ -13,27 +13,29 @@ Result = TypeVar("Result")
 
 
 def all_cores() -> int:
+    """The number of cores that this process may use."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
 
 
-class Crew:
-    """Threads for the length of a `with` block. A crew of one works in the calling thread."""
+class ThreadPool:
+    """Threads that live as long as a `with` statement. With one core, no thread is started."""
 
     def __init__(self, cores: int) -> None:
         self._cores, self._pool = cores, ThreadPoolExecutor(cores)
 
-    def __enter__(self) -> Crew:
+    def __enter__(self) -> ThreadPool:
         return self
 
     def __exit__(self, *error: object) -> None:
         self._pool.shutdown(cancel_futures=True)
 
     def map(self, work: Callable[[Task], Result], tasks: Iterable[Task]) -> list[Result]:
+        """The results of `work` for all `tasks`, in their order."""
         return list((self._pool.map if self._cores > 1 else map)(work, tasks))
 
-    def share(self, work: Callable[[int, int], Result], span: range) -> list[Result]:
-        """Call work(first, stop) on one part of `span` a core."""
+    def map_ranges(self, work: Callable[[int, int], Result], span: range) -> list[Result]:
+        """Split `span` into one range per core, and call `work(first, stop)` on each."""
         ends = [span.start + len(span) * part // self._cores for part in range(self._cores + 1)]
         return self.map(lambda part: work(*part), itertools.pairwise(ends))
