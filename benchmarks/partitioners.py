@@ -18,8 +18,8 @@ import peers
 from bipclust_spark import partition
 from bipclust_spark.graph.model import random_cluster_leak, shares, unit_leaks
 
-# The peers that each effort is held against.
-RIVALS = {"fast": ["metis", "kaminpar"], "default": ["mtkahypar"], "best": list(peers.PEERS)}
+# The peers that each effort is compared with.
+COMPARED = {"fast": ["metis", "kaminpar"], "default": ["mtkahypar"], "best": list(peers.PEERS)}
 
 
 class Run(NamedTuple):
@@ -37,14 +37,14 @@ def timed(call):
 
 def compare(weights, clusters, hub_cap, skip, seed):
     runs = {}
-    for effort in RIVALS:
+    for effort in COMPARED:
         labels, seconds = timed(partial(partition, weights, clusters, effort, seed))
         runs[effort] = Run(peers.balanced_leak(weights, labels, clusters), seconds)
     alone = unit_leaks(*shares(weights), np.arange(len(labels))).mean()
     random = random_cluster_leak(alone, np.bincount(labels))
 
-    ties, folding = timed(partial(peers.fold, weights, hub_cap))
-    folded = peers.Folded(ties, clusters)
+    links, folding = timed(partial(peers.fold, weights, hub_cap))
+    folded = peers.Folded(links, clusters)
     for name in [name for name in peers.PEERS if name not in skip]:
         labels, seconds = timed(peers.PEERS[name](folded, seed))
         runs[name] = Run(peers.balanced_leak(weights, labels, clusters), folding + seconds)
@@ -52,10 +52,10 @@ def compare(weights, clusters, hub_cap, skip, seed):
 
 
 def ratios(effort, random, runs):
-    """Bias removed ÷ the best rival's, and time ÷ the fastest's (for `best`, the slowest's)."""
-    rivals = [runs[name] for name in RIVALS[effort] if name in runs]
-    removed = (random - runs[effort].leak) / (random - min(run.leak for run in rivals))
-    seconds = (max if effort == "best" else min)(run.seconds for run in rivals)
+    """Bias removed ÷ the best peer's, and time ÷ the fastest's (for `best`, the slowest's)."""
+    others = [runs[name] for name in COMPARED[effort] if name in runs]
+    removed = (random - runs[effort].leak) / (random - min(run.leak for run in others))
+    seconds = (max if effort == "best" else min)(run.seconds for run in others)
     return f"{effort}: bias removed ×{removed:.3f}, time ×{runs[effort].seconds / seconds:.2f}"
 
 
@@ -74,7 +74,7 @@ def main():
         )
         print(f"{graph}: {weights.shape[0]:,} units, {weights.nnz:,} edges, random {random:.4f}")
         print(*(f"  {name}: {run}" for name, run in runs.items()), sep="\n")
-        print(*(f"  {ratios(effort, random, runs)}" for effort in RIVALS), sep="\n", flush=True)
+        print(*(f"  {ratios(effort, random, runs)}" for effort in COMPARED), sep="\n", flush=True)
 
 
 if __name__ == "__main__":

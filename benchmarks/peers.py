@@ -24,55 +24,55 @@ MAX_RATIO = 1.1
 
 
 def fold(weights, hub_cap=None):
-    """The ties C + Cᵀ between distinct units, as whole numbers whose sum fits 32 bits."""
+    """The link weights C + Cᵀ between distinct units, as whole numbers whose sum fits 32 bits."""
     if hub_cap:
         ordinary = np.bincount(weights.indices) <= hub_cap
-        dose, exposure = (each[:, np.flatnonzero(ordinary)] for each in shares(weights))
+        a, b = (each[:, np.flatnonzero(ordinary)] for each in shares(weights))
     else:
-        dose, exposure = shares(weights)
-    one_way = exposure @ dose.T
-    ties = sp.csr_array(one_way + one_way.T)
-    ties.setdiag(0)
-    ties.data = np.round(ties.data / ties.data.sum() * 1e9).astype(np.int64)
-    ties.eliminate_zeros()
-    return ties
+        a, b = shares(weights)
+    one_way = b @ a.T
+    links = sp.csr_array(one_way + one_way.T)
+    links.setdiag(0)
+    links.data = np.round(links.data / links.data.sum() * 1e9).astype(np.int64)
+    links.eliminate_zeros()
+    return links
 
 
 def balanced_leak(weights, labels, clusters):
     """The leak after the cheapest moves into our bounds: peers limit only the largest cluster."""
-    dose, exposure = shares(weights)
-    level = level_of(dose, exposure)
+    a, b = shares(weights)
+    level = level_of(a, b)
     state = state_of(level, np.asarray(labels), clusters)
     rebalance(level, state, bounds_of(level.nodes, clusters, MAX_RATIO))
-    return unit_leaks(dose, exposure, state.labels).mean()
+    return unit_leaks(a, b, state.labels).mean()
 
 
 class Folded:
     """A fold, with the exchange file that two of the peers read it from."""
 
-    def __init__(self, ties, clusters):
-        self.ties, self.clusters = ties, clusters
-        units = ties.shape[0]
+    def __init__(self, links, clusters):
+        self.links, self.clusters = links, clusters
+        units = links.shape[0]
         self.slack = (
             bounds_of(units, clusters, MAX_RATIO).high[0] / -(-units // clusters) - 1 + 1e-9
         )
         self._folder = tempfile.TemporaryDirectory()
         self.path = str(Path(self._folder.name, "fold.graph"))
         with open(self.path, "w") as file:
-            print(units, ties.nnz // 2, 1, file=file)
-            for row in map(slice, ties.indptr, ties.indptr[1:]):
+            print(units, links.nnz // 2, 1, file=file)
+            for row in map(slice, links.indptr, links.indptr[1:]):
                 entries = zip(
-                    (ties.indices[row] + 1).tolist(), ties.data[row].tolist(), strict=True
+                    (links.indices[row] + 1).tolist(), links.data[row].tolist(), strict=True
                 )
                 print(" ".join(f"{other} {weight}" for other, weight in entries), file=file)
 
 
 def metis(folded, seed):
-    ties = folded.ties
-    adjacency = pymetis.CSRAdjacency(ties.indptr.astype(np.int64), ties.indices.astype(np.int64))
+    links = folded.links
+    adjacency = pymetis.CSRAdjacency(links.indptr.astype(np.int64), links.indices.astype(np.int64))
     options = pymetis.Options(seed=seed, ufactor=max(round(1000 * folded.slack), 1))
     return lambda: pymetis.part_graph(
-        folded.clusters, adjacency, eweights=ties.data, recursive=False, options=options
+        folded.clusters, adjacency, eweights=links.data, recursive=False, options=options
     )[1]
 
 

@@ -43,8 +43,8 @@ def main(path, clusters):
         print(f"self-join: {folding:.0f} s", flush=True)
 
         power = PowerIterationClustering(k=clusters, weightCol="weight")
-        ties = spark.read.parquet(f"{folder}/fold")
-        found, seconds = timed(lambda: power.assignClusters(ties).toPandas())
+        links = spark.read.parquet(f"{folder}/fold")
+        found, seconds = timed(lambda: power.assignClusters(links).toPandas())
         labels = np.zeros(weights.shape[0], int)
         labels[found["id"]] = found["cluster"]
         leak = balanced_leak(weights, labels, clusters)

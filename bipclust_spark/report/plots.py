@@ -24,13 +24,13 @@ def percent_axis(axis: Axis) -> None:
 
 
 def log_axis(axis: Axis) -> None:
-    """Use a log scale with plain numbers: the usual ticks are mathtext, which is off."""
+    """Use a log scale with plain numbers: the default labels need mathtext, which is off."""
     axis.axes.set(**{f"{axis.axis_name}scale": "log"})  # type: ignore[attr-defined]
     axis.set_major_formatter("{x:,.10g}")
     axis.set_minor_formatter("")
 
 
 def short(label: str) -> str:
-    """A user's name cut to fit a plot, where a long one would leave no room for the axes."""
+    """A label from the user's data, truncated so that it leaves room for the axes."""
     label = " ".join(label.split())
     return label if len(label) <= _LONGEST_LABEL else label[: _LONGEST_LABEL - 1] + "…"

@@ -42,7 +42,7 @@ def describe(summary: Mapping[str, Any]) -> Report:
         "How to read the tables",
         "A cell has our figure, ± half of its 95% bootstrap interval, and the paper's in brackets. "
         "With linear outcomes the true effect is zero on average, so figures relative to it depend "
-        "on the luck of one draw. Those studies show ratios to the bias of unit-level "
+        "on one random draw. Those studies show ratios to the bias of unit-level "
         "randomization, and the paper's figures are divided likewise. The leak, dose-variance and "
         "direct designs share one search, which anneals where the paper's made two passes of "
         "swaps. That is the likely reason where they do better than the paper's.",
@@ -82,7 +82,7 @@ def _block_model(rows: Sequence[Row]) -> list[Section]:
 
 
 def _pure_exposure(rows: Sequence[Row]) -> list[Section]:
-    note = "The block model at p = 0.005. An outcome is noise unless exposure is within Δ of pure."
+    note = "The block model at p = 0.005. An outcome is noise unless exposure is within Δ of ±1."
     return _study("Pure exposure", note, rows, "Δ = {:g}".format, "")
 
 
@@ -97,12 +97,12 @@ def _power_law(rows: Sequence[Row]) -> list[Section]:
 def _study(
     heading: str, note: str, rows: Sequence[Row], name: Callable[[float], str], suffix: str
 ) -> list[Section]:
-    """The bias, drawn and tabled; then, for the page alone, the other measures."""
+    """The bias as a plot and a table. The other measures follow, on the page only."""
     bias, *others = _tables(rows, name, suffix)
     plot = Plot(f"{bias.caption} (diamonds: the paper)", partial(_draw_bias, rows, name, suffix))
     return [
         Section(heading, note, [plot, bias]),
-        Section(f"{heading}: spread and total error", exhibits=others, brief=False),
+        Section(f"{heading}: standard deviation and RMSE", exhibits=others, brief=False),
     ]
 
 
@@ -110,7 +110,7 @@ def _marketplace(rows: Sequence[Row]) -> list[Section]:
     note = (
         "500 customers apply to 1,000 listings, and treatment multiplies their applications by α. "
         "The graph is that of twelve control rounds. The paper's source lacks its curves. Its text "
-        "says that all clusterings had a like variance, that the leak and dose-variance designs "
+        "says that all clusterings had similar variance, that the leak and dose-variance designs "
         "came closest to the true clusters and beat unit-level randomization, and that direct "
         "clustering had 4 to 8 times the error of the next worst."
     )
@@ -121,15 +121,16 @@ def _marketplace(rows: Sequence[Row]) -> list[Section]:
     ]
     return [
         Section("Vacation rentals", note, [*plots, bias]),
-        Section("Vacation rentals: spread and total error", exhibits=others, brief=False),
+        Section("Vacation rentals: standard deviation and RMSE", exhibits=others, brief=False),
     ]
 
 
 def _ips(rows: Sequence[Row]) -> list[Section]:
     note = (
-        "Both use the true clusters. The paper takes the spread of IPS from a formula with no "
-        "covariance terms, though units of a cluster are pure together; the simulated spread is "
-        "beside it. Where few draws have a pure unit, the simulation misses the rare, huge errors."
+        "Both use the true clusters. The paper takes the standard deviation of IPS from its "
+        "Equation (6), which has no covariance terms, although the units of a cluster tend to be "
+        "purely exposed in the same draws. The simulated one is beside it. Where few draws have a "
+        "purely exposed unit, the simulation misses the rare, huge errors."
     )
     pure = [row for row in rows if row["outcomes"] == "pure-exposure"]
     linear = [

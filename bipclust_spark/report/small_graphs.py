@@ -15,7 +15,7 @@ from bipclust_spark.report.plots import BASELINE, INK, SERIES
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_WORDS = {
+_TEXTS = {
     "direct": (
         "Where direct clustering goes wrong",
         "The light units' edges are cut wherever they go, so the cut gives no reason to keep those "
@@ -24,8 +24,8 @@ _WORDS = {
     ),
     "dose-variance": (
         "Where dose variance goes wrong",
-        "Two heavy units set the doses. Joining them purifies the middle item, and parts most "
-        "other units from the one who sets their exposure.",
+        "Two heavy units determine the doses. Joining them makes the middle item's dose ±1, but "
+        "separates most other units from the one that determines their exposure.",
         "Dose overlap between clusters",
     ),
 }
@@ -50,13 +50,15 @@ def overview(example: Mapping[str, Any]) -> Section:
         [name, *(percent(share, 0) if share else "" for share in row)]
         for name, row in zip(names, example["fold"], strict=True)
     ]
-    fold = Table(["Exposure of", *names], rows, caption="The fold: who sets whose exposure")
+    fold = Table(
+        ["Exposure of", *names], rows, caption="The fold: each unit's share in each exposure"
+    )
     return Section("The model", note, [*plots, fold], brief=False)
 
 
 def counterexample(example: Mapping[str, Any]) -> Section:
     """The section for one entry of `counterexamples` in `tables.json`."""
-    heading, story, cost = _WORDS[example["design"]]
+    heading, explanation, cost = _TEXTS[example["design"]]
     weights = np.array(example["weights"])
     plots = [
         Plot(name, partial(_draw_graph, weights, example[key]["labels"]), 1.5, half=True)
@@ -66,20 +68,20 @@ def counterexample(example: Mapping[str, Any]) -> Section:
         [name, number(example[key]["rival_cost"]), percent(example[key]["leak"])]
         for key, name in _CLUSTERINGS.items()
     ]
-    note = f"{story} Units are circles, coloured by cluster; items are squares; edges show weights."
+    note = f"{explanation} Circles are units, coloured by cluster, and squares are items."
     return Section(heading, note, [*plots, Table(["Clustering", cost, "Leak"], rows)], brief=False)
 
 
 def _draw_experiment(weights: np.ndarray, draw: Mapping[str, Any], axes: Axes) -> None:
     _draw_graph(weights, [int(arm < 0) for arm in draw["arms"]], axes)
     for values, y in ((draw["exposures"], -0.28), (draw["doses"], 1.25)):
-        for x, value in zip(_places(len(values)), values, strict=True):
+        for x, value in zip(_positions(len(values)), values, strict=True):
             axes.text(x, y, f"{value:+.2f}".replace("-", "−"), ha="center", va="center")
     axes.set_ylim(-0.4, 1.4)
 
 
 def _draw_graph(weights: np.ndarray, labels: Sequence[int], axes: Axes) -> None:
-    unit_x, item_x = map(_places, weights.shape)
+    unit_x, item_x = map(_positions, weights.shape)
     for unit, item in np.argwhere(weights):
         axes.plot([unit_x[unit], item_x[item]], [0, 1], color=BASELINE, zorder=1)
         x = 0.6 * unit_x[unit] + 0.4 * item_x[item]
@@ -91,5 +93,5 @@ def _draw_graph(weights: np.ndarray, labels: Sequence[int], axes: Axes) -> None:
     axes.set_axis_off()
 
 
-def _places(count: int) -> np.ndarray:
+def _positions(count: int) -> np.ndarray:
     return (np.arange(count) + 0.5) / count

@@ -15,7 +15,7 @@ from bipclust_spark.report.plots import INK, MUTED, RULE, SERIES
 
 _FULL_WIDTH, _HALF_WIDTH = 9.0, 4.4  # inches
 _STYLE: dict[Any, Any] = {
-    "svg.fonttype": "none",  # Text stays text, in the page's font, so any script shows.
+    "svg.fonttype": "none",  # Text is set in the page's font, which covers any script.
     "svg.hashsalt": "bipclust",  # Without a salt the ids are random.
     "text.parse_math": False,  # A metric may be called "$ per $".
     "font.size": 10,

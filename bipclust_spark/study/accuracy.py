@@ -16,7 +16,7 @@ _RESAMPLES = 500
 def measures(errors: np.ndarray) -> np.ndarray:
     """The three `MEASURES` of errors whose last two axes are the graphs and the draws.
 
-    The bias is each graph's own, without its sign, so that graphs cannot cancel each other.
+    The bias is the mean of each graph's absolute bias, so that those of two graphs cannot cancel.
     """
     bias, variance = errors.mean(axis=-1), errors.var(axis=-1)
     spreads = np.sqrt([variance.mean(axis=-1), (bias**2 + variance).mean(axis=-1)])
@@ -26,8 +26,8 @@ def measures(errors: np.ndarray) -> np.ndarray:
 def accuracy(runs: Sequence[Run], baseline: Sequence[Run] | None = None) -> dict[str, Any]:
     """Each measure relative to the true effect, and as a ratio to the bias of `baseline`.
 
-    There is one run for each graph. Sums over the graphs are divided, not each graph's figures,
-    since a graph whose true effect happens to be near zero would outweigh all the others.
+    There is one run for each graph. The result is a ratio of means over the graphs. In a mean of
+    ratios, a graph whose true effect happens to be near zero would outweigh all the others.
     """
     own, effects = _resampled(runs)
     scales = {"": effects}
@@ -42,9 +42,10 @@ def accuracy(runs: Sequence[Run], baseline: Sequence[Run] | None = None) -> dict
 
 
 def _resampled(runs: Sequence[Run]) -> tuple[np.ndarray, np.ndarray]:
-    """The measures and the size of the effect: as seen, then with graphs and draws resampled.
+    """The measures and the absolute effect: first as observed, then in each bootstrap resample.
 
-    The seed is fixed so that all designs see the same resamples, which pairs their ratios.
+    Both graphs and draws are resampled. The seed is fixed, so that all designs get the same
+    resamples and their ratios are paired.
     """
     errors = np.array([run.errors for run in runs])
     effects = np.abs([run.effect for run in runs])

@@ -4,24 +4,27 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
+from numpy.typing import ArrayLike, NDArray
 
-from bipclust_spark.clustering.kernels.partition import check_search, checked_weights
+from bipclust_spark.clustering.kernels.partition import SparseMatrix, check_search, checked_weights
 from bipclust_spark.errors import InputError
 from bipclust_spark.progress import step
 from bipclust_spark.study.accuracy import MEASURES, measures
 from bipclust_spark.study.outcomes import Outcomes, linear, lipschitz, pure_exposure
 from bipclust_spark.study.simulation import DESIGNS, MAX_RATIO, Simulation, clusterings
 
+# A user's outcome model may return anything that NumPy can make an array of.
+UserOutcomes = Callable[[NDArray[np.float64], NDArray[np.float64], np.random.Generator], ArrayLike]
+
 
 def compare_designs(
-    weights: sp.sparray | sp.spmatrix,
+    weights: SparseMatrix | ArrayLike,
     clusters: int,
-    outcomes: str | Outcomes = "linear",
+    outcomes: str | UserOutcomes = "linear",
     *,
     designs: Sequence[str] = ("leak", "dose-variance", "direct", "unit"),
     spillover: float = -0.5,
@@ -30,25 +33,55 @@ def compare_designs(
     effort: str = "default",
     seed: int = 0,
 ) -> pd.DataFrame:
-    """Simulate each design's experiment on a sparse unit × item matrix. Starts no JVM.
+    """Compare the paper's design with its rivals on your graph, by simulating the experiment.
 
-    `outcomes` is "linear" or "lipschitz" (both of strength `spillover`), "pure-exposure" (within
-    `delta`), or a function `(z, e, rng)` from all units' arms (±1) and exposures to their outcomes.
-    `designs` may also name "exposure-design", which suits only small graphs.
+    Each design clusters the graph once. Then half of its clusters are treated, `draws` times over,
+    and the difference in means is compared with the true total effect. This starts no JVM.
 
-    Returns a row for each design: its `clusters` and `leak`, the true `effect`, and the `bias`
-    (without sign), `sd` and `rmse` of the difference in means, in the units of the outcome.
+    Args:
+        weights: A matrix, sparse or dense, with a row for each unit and a column for each item.
+        clusters: The number of clusters.
+        outcomes: The outcome model: `"linear"` (Equation 1 of the paper), `"lipschitz"` (Section
+            4.1) or `"pure-exposure"` (Equation 4). It may also be a function `(z, e, rng)` from all
+            units' arms (±1), their exposures and a NumPy generator to their outcomes.
+        designs: Any of `"leak"`, `"dose-variance"`, `"direct"`, `"unit"` and `"exposure-design"`.
+            The last suits only small graphs.
+        spillover: The mean slope in e of linear outcomes, or the steepest slope of Lipschitz ones.
+            The slope in z averages 1.
+        delta: The Δ of pure-exposure outcomes: how far e may be from z without any effect.
+        draws: How many times the arms are drawn.
+        effort: How long to search: `"fast"`, `"default"` or `"best"`.
+        seed: The source of every random choice.
+
+    Returns:
+        A row for each design, with its `clusters` and `leak`, the true `effect`, and the absolute
+            `bias`, the `sd` and the `rmse` of the difference in means, in the units of the outcome.
+
+    Raises:
+        InputError: If an argument is out of range, or the outcomes are not one number per unit.
+
+    Examples:
+        Eight groups of five units each share an item of their own.
+
+        >>> import numpy as np
+        >>> from bipclust_spark import compare_designs
+        >>> weights = np.repeat(np.eye(8), 5, axis=0)
+        >>> table = compare_designs(weights, clusters=8, outcomes=lambda z, e, rng: z - e / 2)
+        >>> table["leak"][["leak", "unit"]].round(2).to_dict()
+        {'leak': 0.0, 'unit': 0.8}
+        >>> bool(table["bias"]["leak"] < 1e-9 < table["bias"]["unit"])
+        True
     """
-    weights = checked_weights(weights)
+    edges = checked_weights(weights)
     check_search(clusters, effort, seed, MAX_RATIO)
     _check(designs, draws, delta, spillover, seed)
-    model = _model(outcomes, weights.shape[0], spillover, delta, seed)
-    simulation = Simulation(weights, draws, seed)
+    model = _model(outcomes, edges.shape[0], spillover, delta, seed)
+    simulation = Simulation(edges, draws, seed)
     effect = simulation.effect(model)
     rows = {}
     for design in designs:
         with step(f"Simulating the {design} design"):
-            proposed = clusterings(weights, design, clusters, effort, seed)
+            proposed = clusterings(edges, design, clusters, effort, seed)
             run = simulation.best_run(proposed, model, effect)
         rows[design] = (run.clusters, run.leak, effect, *measures(run.errors[None]))
     columns = ["clusters", "leak", "effect", *MEASURES]
@@ -68,7 +101,7 @@ def _check(designs: Sequence[str], draws: int, delta: float, spillover: float, s
 
 
 def _model(
-    outcomes: str | Outcomes, units: int, spillover: float, delta: float, seed: int
+    outcomes: str | UserOutcomes, units: int, spillover: float, delta: float, seed: int
 ) -> Outcomes:
     if callable(outcomes):
         return _checked(outcomes)
@@ -83,7 +116,7 @@ def _model(
     return models[outcomes]
 
 
-def _checked(outcomes: Outcomes) -> Outcomes:
+def _checked(outcomes: UserOutcomes) -> Outcomes:
     def checked(z: np.ndarray, e: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         # Copies, since a function that works in place must not alter the next draw.
         values = np.asarray(outcomes(z.copy(), e.copy(), rng), dtype=float)

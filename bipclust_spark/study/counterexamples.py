@@ -1,4 +1,4 @@
-"""Two small graphs on which a rival objective goes wrong, built after the paper's appendix."""
+"""Two small graphs on which a rival objective goes wrong, after Appendix C of the paper."""
 
 from __future__ import annotations
 
@@ -26,8 +26,8 @@ COUNTEREXAMPLES = {
         best=np.array([0, 0, 1, 1, 2, 2, 3, 3]),
         misled=np.array([0, 0, 1, 2, 1, 2, 3, 3]),
     ),
-    # Two heavy units set nearly all of three doses. Joining them makes the middle dose pure, at
-    # the price of parting five light units from the heavy one that sets their exposure.
+    # Two heavy units determine nearly all of three doses. Joining them makes the middle dose ±1,
+    # but separates five light units from the heavy one that determines their exposure.
     "dose-variance": Counterexample(
         weights=np.array([*[[1, 0, 0]] * 4, [36, 36, 0], [0, 36, 36], *[[0, 0, 1]] * 4]),
         best=np.array([0, 0, 0, 0, 0, 1, 1, 1, 1, 1]),
@@ -37,12 +37,12 @@ COUNTEREXAMPLES = {
 
 
 def rival_cost(rival: str, weights: np.ndarray, labels: np.ndarray) -> float:
-    """What the rival minimizes: the weight cut, or the dose overlap between clusters."""
+    """What the rival minimizes: the weight cut, or the dose overlap of Equation (5)."""
     if rival == "direct":
         by_cluster = np.eye(labels.max() + 1)[labels].T @ weights
         return float(weights.sum() - by_cluster.max(axis=0).sum())
-    dose, _ = shares(sp.csr_array(weights))
-    return float(unit_leaks(dose, dose, labels).sum())
+    dose_weights, _ = shares(sp.csr_array(weights))
+    return float(unit_leaks(dose_weights, dose_weights, labels).sum())
 
 
 def counterexamples() -> list[dict[str, Any]]:

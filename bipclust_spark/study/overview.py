@@ -17,10 +17,10 @@ _ARMS = {"unit": [1, -1, 1, -1, 1, -1], "cluster": [1, 1, 1, -1, -1, -1]}
 
 def overview() -> dict[str, Any]:
     """The graph and its fold, and what follows from a draw by unit and a draw by cluster."""
-    dose, exposure = (share.toarray() for share in shares(sp.csr_array(_WEIGHTS)))
-    fold = exposure @ dose.T
+    a, b = (share.toarray() for share in shares(sp.csr_array(_WEIGHTS)))
+    fold = b @ a.T
     draws = {
-        name: {"arms": z, "doses": (z @ dose).tolist(), "exposures": (fold @ z).tolist()}
+        name: {"arms": z, "doses": (z @ a).tolist(), "exposures": (fold @ z).tolist()}
         for name, z in _ARMS.items()
     }
     return {"weights": _WEIGHTS.tolist(), "fold": fold.tolist(), **draws}

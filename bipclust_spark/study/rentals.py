@@ -1,4 +1,4 @@
-"""The paper's vacation-rental marketplace, in which nothing follows the exposure model.
+"""The vacation-rental marketplace of Section 5.4, which does not follow the exposure model.
 
 Customers (units) apply to listings (items), and each listing accepts one applicant at random.
 """
@@ -8,10 +8,10 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from bipclust_spark.study.graphs import Planted, deal
+from bipclust_spark.study.graphs import Planted, random_classes
 from bipclust_spark.study.outcomes import Outcomes
 
-_SAME_TYPE, _OTHER_TYPE = 0.016, 0.0001  # the chance of an application, under control
+_SAME_TYPE, _OTHER_TYPE = 0.016, 0.0001  # the probability of an application, under control
 _HISTORY = 12  # rounds
 _QUADRATURE_POINTS = 20
 
@@ -22,8 +22,8 @@ class Rentals:
     def __init__(
         self, rng: np.random.Generator, customers: int = 500, listings: int = 1000, types: int = 20
     ) -> None:
-        self._types = deal(customers, types, rng)
-        same_type = self._types[:, None] == deal(listings, types, rng)
+        self._types = random_classes(customers, types, rng)
+        same_type = self._types[:, None] == random_classes(listings, types, rng)
         self._chance = np.where(same_type, _SAME_TYPE, _OTHER_TYPE)
         self._pairs = {_SAME_TYPE: np.argwhere(same_type), _OTHER_TYPE: np.argwhere(~same_type)}
 
@@ -48,25 +48,33 @@ class Rentals:
         return self._booking_rate(boost) - self._booking_rate(1.0)
 
     def _booking_rate(self, boost: float) -> float:
-        """An applicant with R rivals wins with chance E 1 / (1 + R) = ∫₀¹ Π_j (1 - p_j t) dt."""
-        chance = boost * self._chance
-        wins = np.zeros_like(chance)
+        """The share of customers who book, by Gauss-Legendre quadrature.
+
+        With R other applicants, one is accepted with probability E 1 / (1 + R). If each other
+        customer j applies with probability p_j, that equals ∫₀¹ Π_j (1 - p_j t) dt.
+        """
+        probability = boost * self._chance
+        wins = np.zeros_like(probability)
         points, widths = np.polynomial.legendre.leggauss(_QUADRATURE_POINTS)
         for t, width in zip((points + 1) / 2, widths / 2, strict=True):
-            factors = 1 - chance * t
+            factors = 1 - probability * t
             wins += width * factors.prod(axis=0) / factors
-        return float(1 - (1 - chance * wins).prod(axis=1).mean())
+        return float(1 - (1 - probability * wins).prod(axis=1).mean())
 
     def _bookings(self, boost: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """One round: a row (customer, listing) for each accepted application."""
-        # Draw the few pairs that the keenest customer would apply to, then thin them out for the
-        # others. That costs a coin for each application, not one for each of 500,000 pairs.
-        keenest = boost.max()
+        # Draw applications at the highest rate of any customer, then thin them to each one's own
+        # rate. That takes a random number for each application, not for each of 500,000 pairs.
+        max_boost = boost.max()
         drawn = [
-            pairs[rng.choice(len(pairs), rng.binomial(len(pairs), chance * keenest), replace=False)]
-            for chance, pairs in self._pairs.items()
+            pairs[
+                rng.choice(
+                    len(pairs), rng.binomial(len(pairs), probability * max_boost), replace=False
+                )
+            ]
+            for probability, pairs in self._pairs.items()
         ]
         applications = rng.permutation(np.concatenate(drawn))
-        sent = rng.random(len(applications)) * keenest < boost[applications[:, 0]]
+        sent = rng.random(len(applications)) * max_boost < boost[applications[:, 0]]
         _, first = np.unique(applications[sent, 1], return_index=True)
         return applications[sent][first]

@@ -17,11 +17,11 @@ from bipclust_spark.graph.model import shares, unit_leaks
 from bipclust_spark.study.outcomes import Outcomes
 
 DESIGNS = ("leak", *RIVALS)
-MAX_RATIO = 1.1  # the paper's limit on imbalance
+MAX_RATIO = 1.1  # the paper's limit on imbalance (Appendix H)
 
 
 class Run(NamedTuple):
-    """One clustering's record: the estimate less the true `effect`, in each draw."""
+    """The simulation of one clustering. `errors` has each draw's estimate minus the `effect`."""
 
     errors: np.ndarray
     effect: float
@@ -45,22 +45,25 @@ class Simulation:
 
     def __init__(self, weights: sp.csr_array, draws: int, seed: int) -> None:
         self.draws, self.seed = draws, seed
-        self._dose, self._exposure = shares(weights)
-        self._dose_by_item = self._dose.T
-        self._alone = np.diff(weights.indptr) == 0
+        self._dose_weights, self._exposure_weights = shares(weights)
+        self._dose_weights_by_item = self._dose_weights.T
+        self._isolated = np.diff(weights.indptr) == 0
 
     def exposure(self, z: np.ndarray) -> np.ndarray:
-        """e = C z, for one z or a column each. A unit with no edge sees only its own arm."""
-        e = self._exposure @ (self._dose_by_item @ z)
-        e[self._alone] = z[self._alone]
+        """The exposures e = Cz (Lemma F.3), for one assignment z or for each column of a matrix.
+
+        The exposure of a unit without edges is its own arm.
+        """
+        e = self._exposure_weights @ (self._dose_weights_by_item @ z)
+        e[self._isolated] = z[self._isolated]
         return np.asarray(e)
 
     def effect(self, outcomes: Outcomes) -> float:
-        """The mean outcome with all units treated less that with none, over the draws' noise."""
+        """The total effect τ: the mean outcome with all units treated, minus that with none."""
         means = []
         for arm in (1.0, -1.0):
-            rng = np.random.default_rng(self.seed)  # The same noise in both worlds cancels.
-            z = np.full(len(self._alone), arm)
+            rng = np.random.default_rng(self.seed)  # Common random numbers cancel the noise.
+            z = np.full(len(self._isolated), arm)
             means.append(np.mean([np.mean(outcomes(z, z, rng)) for _ in range(self.draws)]))
         return float(means[0] - means[1])
 
@@ -70,7 +73,7 @@ class Simulation:
         return min(runs, key=lambda run: float(np.mean(run.errors**2)))
 
     def run(self, labels: np.ndarray, outcomes: Outcomes, effect: float) -> Run:
-        """Estimate the effect by the difference in means, in every draw."""
+        """Estimate the effect by the difference in means, in every draw (Definition 3.1)."""
         rng = np.random.default_rng([self.seed, 1])
         clusters = int(labels.max()) + 1
         estimates = np.empty(self.draws)
@@ -79,5 +82,5 @@ class Simulation:
             z = np.where(treated[labels], 1.0, -1.0)
             sums = ClusterSums.of_units(labels, {OUTCOME: outcomes(z, self.exposure(z), rng)})
             estimates[draw] = dim(Trial(sums, treated, control=False), True).estimate.value
-        leak = unit_leaks(self._dose, self._exposure, labels).mean()
+        leak = unit_leaks(self._dose_weights, self._exposure_weights, labels).mean()
         return Run(estimates - effect, effect, clusters, float(leak))

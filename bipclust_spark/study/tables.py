@@ -10,31 +10,33 @@ import numpy as np
 from bipclust_spark.progress import log, step
 from bipclust_spark.study import graphs, outcomes, published
 from bipclust_spark.study.accuracy import accuracy
-from bipclust_spark.study.propensity import ips_spread
+from bipclust_spark.study.propensity import simulate_ips
 from bipclust_spark.study.rentals import Rentals
 from bipclust_spark.study.simulation import DESIGNS, Run, Simulation, clusterings
 
 Row = dict[str, Any]
 
-_BOOSTS = (1.5, 2.0, 3.0, 4.0, 5.0)  # The paper's source lacks the figure that has its own.
+_BOOSTS = (1.5, 2.0, 3.0, 4.0, 5.0)  # The paper's source lacks the figure with its values of α.
 _PURE_EXPOSURE_P = 0.005
 
 
 class Size(NamedTuple):
     """How large the studies are. The defaults are the paper's, where it has one."""
 
-    block_units: int = 1000
+    block_model_units: int = 1000
     power_law_graphs: int = 50
     draws: int = 100
     marketplace_draws: int = 500
     ips_draws: int = 1000
 
 
-QUICK = Size(block_units=100, power_law_graphs=2, draws=10, marketplace_draws=10, ips_draws=10)
+QUICK = Size(
+    block_model_units=100, power_law_graphs=2, draws=10, marketplace_draws=10, ips_draws=10
+)
 
 
-class Bench:
-    """A graph with what each design makes of it. Designs are searched once, and only if needed."""
+class Scenario:
+    """A graph, and each design's clusterings of it, which are computed on first use."""
 
     def __init__(self, graph: graphs.Planted, draws: int, effort: str, seed: int) -> None:
         self.graph, self._effort = graph, effort
@@ -42,7 +44,7 @@ class Bench:
         self._proposed = {"true": [graph.classes]}
 
     def run(self, design: str, model: outcomes.Outcomes, effect: float | None = None) -> Run:
-        """Try a design, with as many clusters as the graph has classes."""
+        """Simulate a design, with as many clusters as the graph has classes."""
         if design not in self._proposed:
             weights, clusters = self.graph.weights, int(self.graph.classes.max()) + 1
             self._proposed[design] = clusterings(
@@ -57,7 +59,7 @@ class Studies:
 
     def __init__(self, size: Size, effort: str, seed: int) -> None:
         self._size, self._effort, self._seed = size, effort, seed
-        self._blocks: dict[float, Bench] = {}
+        self._block_scenarios: dict[float, Scenario] = {}
 
     def rows(self, study: str) -> list[Row]:
         """Run the study of this name."""
@@ -65,77 +67,77 @@ class Studies:
             return [{"study": study, **row} for row in STUDIES[study](self)]
 
     def block_model(self) -> Iterator[Row]:
-        """Linear outcomes, as the classes of the block model fade."""
+        """Section 5.1: linear outcomes, as edges across the classes become more likely."""
         for p in published.SETTINGS["block-model"]:
             log.info("Block model with p = %g", p)
-            bench = self._block(p)
-            yield from _rows("block-model", p, _try(bench, self._linear(bench)))
+            scenario = self._block_scenario(p)
+            yield from _rows("block-model", p, _run_all(scenario, self._linear(scenario)))
 
     def pure_exposure(self) -> Iterator[Row]:
-        """Outcomes that tell nothing unless the exposure is within Δ of pure."""
+        """Section 5.2: outcomes that are noise unless the exposure is within Δ of the arm."""
         for delta in published.SETTINGS["pure-exposure"]:
-            runs = _try(self._block(_PURE_EXPOSURE_P), outcomes.pure_exposure(delta))
+            runs = _run_all(self._block_scenario(_PURE_EXPOSURE_P), outcomes.pure_exposure(delta))
             yield from _rows("pure-exposure", delta, runs)
 
     def power_law(self) -> Iterator[Row]:
-        """Linear outcomes on small graphs with heavy tails, which vary too much to use just one."""
+        """Section 5.3: linear outcomes on heavy-tailed graphs. They vary, so many are drawn."""
         designs = [design for design in (*DESIGNS, "true") if design != "exposure-design"]
         for affinity in published.SETTINGS["power-law"]:
             runs: dict[str, list[Run]] = {design: [] for design in designs}
             for index in range(self._size.power_law_graphs):
                 rng = self._rng("power-law", index)
-                bench = self._bench(graphs.power_law(affinity, rng), self._size.draws, rng)
-                model = outcomes.linear(len(bench.graph.classes), rng)
+                scenario = self._scenario(graphs.power_law(affinity, rng), self._size.draws, rng)
+                model = outcomes.linear(len(scenario.graph.classes), rng)
                 for design in designs:
-                    runs[design].append(bench.run(design, model))
+                    runs[design].append(scenario.run(design, model))
             yield from _rows("power-law", affinity, runs)
 
     def marketplace(self) -> Iterator[Row]:
-        """Bookings, as treatment makes customers apply more often."""
+        """Section 5.4: bookings, as treatment makes customers apply more often."""
         rng = self._rng("marketplace")
         rentals = Rentals(rng)
-        bench = self._bench(rentals.history(rng), self._size.marketplace_draws, rng)
+        scenario = self._scenario(rentals.history(rng), self._size.marketplace_draws, rng)
         for boost in _BOOSTS:
-            runs = _try(bench, rentals.outcomes(boost), rentals.effect(boost))
+            runs = _run_all(scenario, rentals.outcomes(boost), rentals.effect(boost))
             yield from _rows("marketplace", boost, runs)
 
     def ips(self) -> Iterator[Row]:
-        """The difference in means against IPS, on the true clusters of the block model."""
+        """Appendix B: the difference in means against IPS, on the true clusters."""
         deltas, draws = published.SETTINGS["pure-exposure"], self._size.ips_draws
         for delta in deltas:
-            bench, model = self._block(_PURE_EXPOSURE_P), outcomes.pure_exposure(delta)
-            head = {"setting": delta, "design": "true", "outcomes": "pure-exposure"}
-            yield head | _dim(bench, model) | {"paper": {"rmse": published.DIM_RMSE[delta]}}
+            scenario, model = self._block_scenario(_PURE_EXPOSURE_P), outcomes.pure_exposure(delta)
+            key = {"setting": delta, "design": "true", "outcomes": "pure-exposure"}
+            yield key | _dim(scenario, model) | {"paper": {"rmse": published.DIM_RMSE[delta]}}
             paper = {"formula_sd": published.IPS_RMSE[delta]}
-            yield head | _ips(bench, model, delta, draws) | {"paper": paper}
+            yield key | _ips(scenario, model, delta, draws) | {"paper": paper}
         for p in published.SETTINGS["block-model"]:
-            bench = self._block(p)
-            model = self._linear(bench)
-            head = {"setting": p, "design": "true", "outcomes": "linear"}
-            unit = bench.run("unit", model)
-            printed = published.figures("block-model", p, "true")
-            paper = {key: printed[key] for key in ("bias", "bias_ratio")}
-            yield head | _dim(bench, model, [unit]) | {"paper": paper}
+            scenario = self._block_scenario(p)
+            model = self._linear(scenario)
+            key = {"setting": p, "design": "true", "outcomes": "linear"}
+            unit = scenario.run("unit", model)
+            reported = published.figures("block-model", p, "true")
+            paper = {name: reported[name] for name in ("bias", "bias_ratio")}
+            yield key | _dim(scenario, model, [unit]) | {"paper": paper}
             for delta in deltas:
                 paper = published.ips(p, delta)
-                yield head | _ips(bench, model, delta, draws, [unit]) | {"paper": paper}
+                yield key | _ips(scenario, model, delta, draws, [unit]) | {"paper": paper}
 
-    def _block(self, p: float) -> Bench:
-        if p not in self._blocks:
+    def _block_scenario(self, p: float) -> Scenario:
+        if p not in self._block_scenarios:
             rng = self._rng("block-model")
-            units = self._size.block_units
+            units = self._size.block_model_units
             graph = graphs.block_model(p, rng, units=units, items=2 * units)
-            self._blocks[p] = self._bench(graph, self._size.draws, rng)
-        return self._blocks[p]
+            self._block_scenarios[p] = self._scenario(graph, self._size.draws, rng)
+        return self._block_scenarios[p]
 
-    def _linear(self, bench: Bench) -> outcomes.Outcomes:
-        return outcomes.linear(len(bench.graph.classes), self._rng("coefficients"))
+    def _linear(self, scenario: Scenario) -> outcomes.Outcomes:
+        return outcomes.linear(len(scenario.graph.classes), self._rng("coefficients"))
 
-    def _bench(self, graph: graphs.Planted, draws: int, rng: np.random.Generator) -> Bench:
-        return Bench(graph, draws, self._effort, int(rng.integers(2**31)))
+    def _scenario(self, graph: graphs.Planted, draws: int, rng: np.random.Generator) -> Scenario:
+        return Scenario(graph, draws, self._effort, int(rng.integers(2**31)))
 
     def _rng(self, purpose: str, index: int = 0) -> np.random.Generator:
-        """A stream for each purpose, so that a study gives the same alone as among the others."""
+        """A stream for each purpose, so that no study depends on which others are run."""
         return np.random.default_rng([self._seed, index, *purpose.encode()])
 
 
@@ -148,10 +150,10 @@ STUDIES: dict[str, Callable[[Studies], Iterable[Row]]] = {
 }
 
 
-def _try(
-    bench: Bench, model: outcomes.Outcomes, effect: float | None = None
+def _run_all(
+    scenario: Scenario, model: outcomes.Outcomes, effect: float | None = None
 ) -> dict[str, list[Run]]:
-    return {design: [bench.run(design, model, effect)] for design in (*DESIGNS, "true")}
+    return {design: [scenario.run(design, model, effect)] for design in (*DESIGNS, "true")}
 
 
 def _rows(study: str, setting: float, runs: Mapping[str, Sequence[Run]]) -> Iterator[Row]:
@@ -170,28 +172,30 @@ def _rows(study: str, setting: float, runs: Mapping[str, Sequence[Run]]) -> Iter
         }
 
 
-def _dim(bench: Bench, model: outcomes.Outcomes, baseline: Sequence[Run] | None = None) -> Row:
-    return {"estimator": "dim", **accuracy([bench.run("true", model)], baseline)}
+def _dim(
+    scenario: Scenario, model: outcomes.Outcomes, baseline: Sequence[Run] | None = None
+) -> Row:
+    return {"estimator": "dim", **accuracy([scenario.run("true", model)], baseline)}
 
 
 def _ips(
-    bench: Bench,
+    scenario: Scenario,
     model: outcomes.Outcomes,
     delta: float,
     draws: int,
     baseline: Sequence[Run] | None = None,
 ) -> Row:
-    run = bench.run("true", model)
-    spread = ips_spread(bench.simulation, bench.graph.classes, model, delta, draws)
+    run = scenario.run("true", model)
+    simulated = simulate_ips(scenario.simulation, scenario.graph.classes, model, delta, draws)
     row = {
         "estimator": "ips",
         "delta": delta,
-        **accuracy([run._replace(errors=spread.estimates - run.effect)], baseline),
-        "formula_sd": spread.formula_sd / abs(run.effect),
-        "least_propensity": spread.least_propensity,
+        **accuracy([run._replace(errors=simulated.estimates - run.effect)], baseline),
+        "formula_sd": simulated.formula_sd / abs(run.effect),
+        "least_propensity": simulated.least_propensity,
         "draws": draws,
-        "draws_with_a_pure_unit": spread.draws_with_a_pure_unit,
+        "draws_with_a_pure_unit": simulated.draws_with_a_pure_unit,
     }
     if baseline:
-        row["formula_sd_ratio"] = spread.formula_sd / abs(float(baseline[0].errors.mean()))
+        row["formula_sd_ratio"] = simulated.formula_sd / abs(float(baseline[0].errors.mean()))
     return row

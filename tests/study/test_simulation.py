@@ -8,7 +8,7 @@ from bipclust_spark.analysis.estimators.ips import pure_hits
 from bipclust_spark.study.accuracy import accuracy
 from bipclust_spark.study.graphs import block_model
 from bipclust_spark.study.outcomes import pure_exposure
-from bipclust_spark.study.propensity import ips_spread, pure_assignments
+from bipclust_spark.study.propensity import pure_assignments, simulate_ips
 from bipclust_spark.study.simulation import Run, Simulation
 
 
@@ -76,6 +76,6 @@ def test_matching_half_sums_counts_what_enumeration_counts(graph, delta):
 
 def test_ips_is_unbiased_where_its_model_holds_and_the_formula_misses_its_spread():
     weights, classes = block_model(0.01, np.random.default_rng(0), units=240, items=240, classes=12)
-    spread = ips_spread(Simulation(weights, 2, 0), classes, pure_exposure(0.3), 0.3, 600)
+    spread = simulate_ips(Simulation(weights, 2, 0), classes, pure_exposure(0.3), 0.3, 600)
     assert spread.estimates.mean() == pytest.approx(-2, abs=4 * spread.estimates.std() / 600**0.5)
     assert spread.estimates.std() > 1.3 * spread.formula_sd

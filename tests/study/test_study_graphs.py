@@ -57,10 +57,10 @@ def test_the_marketplace_repeats_with_its_seed_and_has_hubs():
     assert weights.getnnz(axis=0).max() > 20 * weights.getnnz(axis=0).mean()
 
 
-def test_the_weights_count_the_purchases_of_every_block(monkeypatch):
-    monkeypatch.setattr(marketplace, "_BLOCK", 70)
+def test_the_weights_count_the_purchases_of_every_batch(monkeypatch):
+    monkeypatch.setattr(marketplace, "_BATCH", 70)
     market = Marketplace(200)
     counts = np.zeros((200, market.items))
-    for block in market.purchases():
-        np.add.at(counts, block, 1)
+    for batch in market.purchases():
+        np.add.at(counts, batch, 1)
     assert np.array_equal(market.weights().toarray(), counts)
