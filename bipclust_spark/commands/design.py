@@ -21,7 +21,7 @@ from bipclust_spark.graph.edges import Edges
 from bipclust_spark.graph.graphframes import components_engine
 from bipclust_spark.graph.holdout import holdout
 from bipclust_spark.io.by_unit import read_by_unit
-from bipclust_spark.io.fields import id_check, refuse_long_id
+from bipclust_spark.io.id_checks import id_check, review_ids
 from bipclust_spark.io.tables import Field
 from bipclust_spark.progress import step
 from bipclust_spark.randomization.arms import CONTROL, TREATMENT, draw_arms, with_arms
@@ -148,8 +148,8 @@ def _read_units(
     listed = work.scratch.checkpoint(rows.groupBy("unit").count(), "listed")
     field = [Field(settings.unit, "unit", "id")]
     blank = F.sum(F.when(F.col("unit").isNull(), F.col("count")))
-    blanks, lengths, digest = listed.agg(blank, id_check(field), fingerprint("unit")).collect()[0]
-    refuse_long_id(field, lengths)
+    blanks, kinds, digest = listed.agg(blank, id_check(field), fingerprint("unit")).collect()[0]
+    review_ids(listed, field, kinds)
 
     units = listed.where(F.col("unit").isNotNull()).select("unit")
     warnings = caveats.blank_rows({"blank_unit": blanks}, "unit list")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
@@ -11,12 +12,22 @@ from pyspark.sql import functions as F
 
 from bipclust_spark.errors import InputError
 from bipclust_spark.graph.exact_sum import exact_sum
-from bipclust_spark.io.fields import id_check, refuse_long_id
+from bipclust_spark.graph.totals import (
+    labelled_rows_are_totals,
+    warn_of_unlabelled_total,
+    without_labelled_rows,
+)
+from bipclust_spark.io import notes
+from bipclust_spark.io.fields import source_name
+from bipclust_spark.io.id_checks import id_check, may_have_totals, review_ids
 from bipclust_spark.io.tables import Dialect, Field, number_check, read_table, refuse_bad_number
 from bipclust_spark.store.fingerprints import fingerprint
 from bipclust_spark.store.scratch import Scratch
 
-# 0.1 + 0.2 - 0.3 is no purchase: a net this small beside its own rows is rounding error.
+# As the name of the weights, this makes each row count 1, unless a column is really called so.
+NO_WEIGHT = "none"
+
+# A sum this small relative to the pair's largest row is rounding error, as in 0.1 + 0.2 - 0.3.
 _CANCELLED = 1e-12
 # Unnormalized shares are products of weights, which must stay finite and nonzero.
 _WEIGHT_RANGE = (1e-100, 1e100)
@@ -49,6 +60,20 @@ class Edges:
         return self.frame.select("item").distinct().count()
 
 
+@dataclass(frozen=True)
+class LogRows:
+    """The checked rows of a log that have a `unit`, an `item` and a `weight`, before netting.
+
+    No nonzero weight is larger in magnitude than `largest`, or smaller than `smallest`. `blanks`
+    counts the rows that were left out, by their first blank.
+    """
+
+    rows: DataFrame
+    largest: float
+    smallest: float
+    blanks: dict[str, int]
+
+
 def read_edges(
     spark: SparkSession,
     source: str | PathLike[str] | DataFrame,
@@ -60,17 +85,45 @@ def read_edges(
     dialect: Dialect | None = None,
 ) -> Edges:
     """Read a log, leave out its blank rows, and add up the rows of each pair."""
-    weights = Field(weight or "weight", "weight", "number", required=weight is not None)
+    rows = read_rows(spark, source, unit=unit, item=item, weight=weight, dialect=dialect)
+    return net(rows, scratch)
+
+
+def read_rows(
+    spark: SparkSession,
+    source: str | PathLike[str] | DataFrame,
+    *,
+    unit: str = "unit",
+    item: str = "item",
+    weight: str | None = None,
+    dialect: Dialect | None = None,
+    extra: Sequence[Field] = (),
+) -> LogRows:
+    """Read and check a log in one pass. The rows also have the `extra` fields, unchecked.
+
+    Without `weight`, a column named "weight" is used if there is one. `NO_WEIGHT` prevents that.
+    """
+    is_optional = weight is None or weight.lower() == NO_WEIGHT
+    weights = Field(weight or "weight", "weight", "number", required=not is_optional)
     ids = [Field(unit, "unit", "id"), Field(item, "item", "id")]
-    rows = read_table(spark, source, [*ids, weights], dialect or Dialect())
-    checks = [number_check(weights).alias("bad")] if "weight" in rows.columns else []
-    if not checks:
+    rows = read_table(spark, source, [*ids, weights, *extra], dialect)
+    is_weighted = "weight" in rows.columns
+    if weight is None or (is_optional and is_weighted):
+        _note_weight(source_name(rows, weights) if is_weighted else None)
+    checks = [id_check(ids).alias("ids")]
+    if is_weighted:
+        checks.append(number_check(weights).alias("numbers"))
+    else:
         rows = rows.withColumn("weight", F.lit(1.0))
 
-    survey = _survey(rows, [*checks, id_check(ids).alias("lengths")])
-    refuse_long_id(ids, survey["lengths"])
-    if checks:
-        refuse_bad_number(weights, survey["bad"])
+    survey = _survey(rows, checks)
+    if is_weighted:
+        refuse_bad_number(weights, survey["numbers"])
+        if may_have_totals(survey["ids"]) and labelled_rows_are_totals(rows):
+            rows = without_labelled_rows(rows)
+            survey = _survey(rows, checks)
+        warn_of_unlabelled_total(rows, survey["count"], survey["sum"], survey["peak"])
+    review_ids(rows, ids, survey["ids"])
     if survey["largest"] is None:
         raise InputError("the edges have no row with a unit, an item and a nonzero weight")
     if not _WEIGHT_RANGE[0] <= survey["largest"] <= _WEIGHT_RANGE[1]:
@@ -78,11 +131,14 @@ def read_edges(
             f"the largest value of {weights.name!r} is {survey['largest']:g}; rescale the weights "
             f"so that it is between {_WEIGHT_RANGE[0]:g} and {_WEIGHT_RANGE[1]:g}"
         )
-    pairs = scratch.checkpoint(
-        _net(rows.where(_is_whole()), survey["largest"], survey["smallest"]), "pairs"
-    )
     blanks = {reason: survey[reason] for reason in ("blank_unit", "blank_item", "blank_weight")}
-    edges = describe(pairs, blanks)
+    return LogRows(rows.where(_is_complete()), survey["largest"], survey["smallest"], blanks)
+
+
+def net(log: LogRows, scratch: Scratch) -> Edges:
+    """Add up the rows of each pair, so that returns cancel purchases."""
+    pairs = scratch.checkpoint(_net(log.rows, log.largest, log.smallest), "pairs")
+    edges = describe(pairs, log.blanks)
     if not edges.edge_count:
         raise InputError("no unit-item pair has a positive total weight, so the graph has no edge")
     return edges
@@ -102,20 +158,32 @@ def describe(pairs: DataFrame, blanks: dict[str, int]) -> Edges:
     return Edges(pairs, pair_count, edge_count, largest or 1.0, smallest or 1.0, left_out, digest)
 
 
-def _is_whole() -> Column:
+def _note_weight(column: str | None) -> None:
+    if column is None:
+        text = "Each row counts 1, since no column is named 'weight'; --weight names another."
+        notes.decided("no_weight", text)
+    else:
+        text = f"The column {column!r} was taken as the edge weight; --weight none turns that off."
+        notes.decided("weight", text, column)
+
+
+def _is_complete() -> Column:
     return F.col("unit").isNotNull() & F.col("item").isNotNull() & F.col("weight").isNotNull()
 
 
 def _survey(rows: DataFrame, checks: list[Column]) -> Row:
-    """Count the blank rows by their first blank, and find the range of the weights."""
+    """Count the blank rows by their first blank, and find the range and sum of the weights."""
     no_unit, no_item = F.col("unit").isNull(), F.col("item").isNull()
-    magnitude = F.when(_is_whole() & (F.col("weight") != 0), F.abs("weight"))
+    magnitude = F.when(_is_complete() & (F.col("weight") != 0), F.abs("weight"))
     return rows.agg(
         F.count_if(no_unit).alias("blank_unit"),
         F.count_if(~no_unit & no_item).alias("blank_item"),
         F.count_if(~no_unit & ~no_item & F.col("weight").isNull()).alias("blank_weight"),
         F.max(magnitude).alias("largest"),
         F.min(magnitude).alias("smallest"),
+        F.count("weight").alias("count"),
+        F.sum("weight").alias("sum"),
+        F.max("weight").alias("peak"),
         *checks,
     ).collect()[0]
 

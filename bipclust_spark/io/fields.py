@@ -1,6 +1,7 @@
-"""What a command asks of a table's columns, and the checks that it owes them.
+"""What a command asks of a table's columns, and the check of its numbers.
 
-Reading is lazy, so a caller adds the checks to its own first aggregate and spares a pass.
+Reading is lazy. So a caller adds `number_check`, and `id_checks.id_check`, to its own first
+aggregate, and the checks cost no pass over the data.
 """
 
 from __future__ import annotations
@@ -9,32 +10,35 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from pyspark.sql import Column
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from bipclust_spark.errors import InputError
+from bipclust_spark.io import notes
 from bipclust_spark.io.text.decoding import printable
 from bipclust_spark.io.text.names import find_column, missing_column
+from bipclust_spark.io.text.styles import two_currencies
 
-MAX_ID_LENGTH = 4096
+SOURCE_NAME = "bipclust.column"  # The key, in a number's metadata, of its name in the source.
 
 
 @dataclass(frozen=True)
 class Field:
     """The user's column `name`, which comes back as `alias`.
 
-    An id or a text is a string, null if blank. A number is a double, null if blank, and NaN if
-    it is no finite number; then the column `{alias}_text` holds what was written.
+    An id or a text is a string, and null if it is missing. A number is a double, null if it is
+    missing, and NaN if it is no finite number. A number comes with two more columns for
+    `number_check`: `{alias}_text` and `{alias}_currency`. A time is what `times.time_value` gives.
     """
 
     name: str
     alias: str
-    kind: Literal["id", "number", "text"]
+    kind: Literal["id", "number", "text", "time"]
     required: bool = True
 
 
 def match(fields: Sequence[Field], names: Sequence[str]) -> dict[Field, int]:
-    """The position among `names` of each field that is there."""
+    """The position among `names` of each field that is there. Inexact matches are noted."""
     positions = {}
     for field in fields:
         position = find_column(field.name, names)
@@ -42,35 +46,37 @@ def match(fields: Sequence[Field], names: Sequence[str]) -> dict[Field, int]:
             positions[field] = position
         elif field.required:
             raise InputError(missing_column(field.name, names))
+    for field, at in positions.items():
+        if names[at] != field.name and field.required:
+            text = f"The column {printable(names[at])} was taken for {field.name!r}."
+            notes.decided("column_name", text, names[at])
     return positions
 
 
+def source_name(frame: DataFrame, field: Field) -> str:
+    """The name of a field of numbers as its source spells it."""
+    return str(frame.schema[field.alias].metadata.get(SOURCE_NAME, field.name))
+
+
 def number_check(field: Field) -> Column:
-    """An aggregate: the least text of `field` that is no finite number, or null."""
-    return F.min(f"{field.alias}_text")
+    """An aggregate, whose result `refuse_bad_number` takes."""
+    currency = f"{field.alias}_currency"
+    return F.array(F.min(f"{field.alias}_text"), F.min(currency), F.max(currency))
 
 
-def refuse_bad_number(field: Field, value: str | None) -> None:
-    """Raise unless `value`, the result of `number_check`, is null."""
-    if value is None:
+def refuse_bad_number(field: Field, found: Sequence[str | None]) -> None:
+    """Raise if `number_check` found a text that is no finite number, or two currencies."""
+    text, currency, other_currency = found
+    if currency and other_currency and currency != other_currency:
+        raise two_currencies(field.name, currency, other_currency)
+    if text is None:
         return
-    is_punctuated = value.strip("+-0123456789., ") == "" and ("," in value or "." in value)
-    hint = "; --decimal says whether '.' or ',' is the decimal mark" if is_punctuated else ""
-    raise InputError(
-        f"the column {field.name!r} holds {printable(value)}, which is not a finite number{hint}"
+    is_punctuated = text.strip("+-0123456789., ") == "" and ("," in text or "." in text)
+    hint = (
+        "--decimal says whether '.' or ',' is the decimal mark"
+        if is_punctuated
+        else "if it stands for a missing value, name it with --null"
     )
-
-
-def id_check(fields: Sequence[Field]) -> Column:
-    """An aggregate: the length in bytes of the longest value of each of `fields`."""
-    return F.array(*(F.max(F.octet_length(field.alias)) for field in fields))
-
-
-def refuse_long_id(fields: Sequence[Field], lengths: Sequence[int | None]) -> None:
-    """Raise if `lengths`, the result of `id_check`, are past the limit."""
-    for field, length in zip(fields, lengths, strict=True):
-        if (length or 0) > MAX_ID_LENGTH:
-            raise InputError(
-                f"the column {field.name!r} holds an id of {length:,} bytes; "
-                f"the limit is {MAX_ID_LENGTH:,}"
-            )
+    raise InputError(
+        f"the column {field.name!r} holds {printable(text)}, which is not a finite number; {hint}"
+    )

@@ -2,37 +2,51 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Sequence
+
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+# This starts the text of a float that is too large to hold every digit. `review_ids` refuses it.
+ROUNDED = "≈"
+
 # No float column writes a leading zero, so 007.0 stays as it is.
-_WHOLE_FLOAT = r"\A(0|-?[1-9][0-9]*)\.0+\z"
+_WHOLE_FLOAT = r"^(0|-?[1-9][0-9]*)\.0+(?!\n)$"
 
 
-def id_text(column: Column, data_type: T.DataType) -> Column:
-    """The id as text, null if blank: 17850, "17850" and 17850.0 all give "17850"."""
+def id_text(column: Column, data_type: T.DataType, missing: Sequence[str] = ()) -> Column:
+    """The id as text: 17850, "17850" and 17850.0 all give "17850".
+
+    It is null if it is blank or one of `missing`.
+    """
     if isinstance(data_type, T.DoubleType | T.FloatType):
-        return _from_float(column)
-    if isinstance(data_type, T.DecimalType):
+        text = _from_float(column, bits=24 if isinstance(data_type, T.FloatType) else 53)
+    elif isinstance(data_type, T.DecimalType):
         whole = F.floor(column)
-        return F.when(whole == column, whole.cast("string")).otherwise(column.cast("string"))
-    if isinstance(data_type, T.IntegralType | T.BooleanType):
-        return column.cast("string")
-    return _from_text(column.cast("string"))
+        text = F.when(whole == column, whole.cast("string")).otherwise(column.cast("string"))
+    elif isinstance(data_type, T.IntegralType | T.BooleanType):
+        text = column.cast("string")
+    else:
+        text = _from_text(column.cast("string"), missing)
+    numbers = [re.sub(_WHOLE_FLOAT, r"\1", each) for each in missing if each[-1:].isdigit()]
+    return F.when(~text.isin(numbers), text) if numbers else text
 
 
-def _from_float(column: Column) -> Column:
-    is_whole = column % 1 == 0
+def _from_float(column: Column, bits: int) -> Column:
+    """From 2^`bits` on, a float with that many bits of mantissa stands for several integers."""
     return (
-        F.when(is_whole & (F.abs(column) < 2.0**63), column.cast("long").cast("string"))
-        .when(is_whole & (F.abs(column) < 1e37), column.cast("decimal(38,0)").cast("string"))
-        .when(~F.isnan(column), column.cast("string"))
+        F.when(F.isnan(column), F.lit(None).cast("string"))
+        .when(F.abs(column) >= 2.0**bits, F.concat(F.lit(ROUNDED), column.cast("string")))
+        .when(column % 1 == 0, column.cast("long").cast("string"))
+        .otherwise(column.cast("string"))
     )
 
 
-def _from_text(column: Column) -> Column:
+def _from_text(column: Column, missing: Sequence[str]) -> Column:
     text = F.trim(column)
-    # Two tests of bytes spare nearly every id the regular expression.
+    # Two cheap tests spare nearly every id the regular expression.
     may_be_float = text.endswith("0") & text.contains(".0")
-    return F.when(may_be_float, F.regexp_replace(text, _WHOLE_FLOAT, "$1")).when(text != "", text)
+    whole = F.regexp_replace(text, _WHOLE_FLOAT, "$1")
+    return F.when(may_be_float, whole).when(~text.isin("", *missing), text)

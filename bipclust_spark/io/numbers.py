@@ -2,40 +2,89 @@
 
 from __future__ import annotations
 
-from pyspark.sql import Column
+import re
+from collections.abc import Iterator, Mapping, Sequence
+
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from bipclust_spark.io.text import marks
+from bipclust_spark.io.text import marks, money
+from bipclust_spark.io.text.spellings import BOOLEANS, MISSING_NUMBERS
+from bipclust_spark.io.text.styles import Style
+
+PADDING = " \t\u00a0"
+
+_MOST_SHAPES = 10_000
+_LONGEST_SAMPLE = 60
+_PLAIN = marks.grammar(".", plain=True)
 
 
-def number_value(column: Column, data_type: T.DataType, mark: str | None) -> Column:
-    """The value: null if blank, and NaN if it is no finite number.
+def typed_number(column: Column, data_type: T.DataType, nulls: Sequence[str]) -> Column:
+    """A numeric or boolean column as doubles: null if it is NaN or in `nulls`, NaN if infinite."""
+    value = column.cast("double")
+    if isinstance(data_type, T.DoubleType | T.FloatType):
+        value = _finite(F.nanvl(value, F.lit(None).cast("double")))
+    if codes := [float(text) for text in nulls if re.fullmatch(_PLAIN, text)]:
+        # A float holds 99.9 less exactly than a double does, so it is compared as a float.
+        is_single = isinstance(data_type, T.FloatType)
+        kind = "float" if is_single else "double"
+        value = F.when(~column.cast(kind).isin([F.lit(code).cast(kind) for code in codes]), value)
+    return value
 
-    Without a decimal `mark`, text must be a plain number: 1,234 could be either of two.
+
+def parsed_number(column: Column, style: Style, nulls: Sequence[str]) -> Column:
+    """A column of text as doubles: null if blank or missing, and NaN if it is no finite number.
+
+    Each text must match a pattern first, since a bare cast would accept 1d and 0x1p3, or fail
+    the job.
     """
-    if isinstance(data_type, T.IntegralType | T.DecimalType | T.BooleanType):
-        return column.cast("double")
-    if isinstance(data_type, T.FractionalType):
-        return _finite(column.cast("double"))
-    text = F.trim(column.cast("string"))
-    return F.when(text != "", _parsed(text, mark))
+    text = F.btrim(column.cast("string"), F.lit(PADDING))
+    nothing = F.lit(None).cast("double")
+    number = F.when(text.isNull() | text.isin("", *nulls), nothing)
+    if style.mark == ".":
+        number = number.when(text.rlike(rf"\A{_PLAIN}\z"), _finite(text.cast("double")))
 
+    amount = F.regexp_replace(text, money.PATTERN, "") if style.currency else text
+    mark = style.mark
+    bare = F.translate(amount, f"{mark}{marks.MINUS}){marks.separators(mark)}(", ".--")
+    value = F.regexp_replace(bare, "^(.*)-$", "-$1").cast("double")
+    number = number.when(amount.rlike(rf"\A{marks.grammar(mark)}\z"), _finite(value))
+    if style.currency:  # Excel's accounting format writes zero as "$ -".
+        number = number.when((amount == "-") & (text != "-"), 0.0)
 
-def _parsed(text: Column, mark: str | None) -> Column:
-    """A bare cast would accept 1d and 0x1p3, or fail the job."""
-    number = F.when(F.lit(False), 0.0)
-    if mark != ",":
-        is_plain = text.rlike(rf"\A{marks.grammar('.', plain=True)}\z")
-        number = number.when(is_plain, _finite(text.cast("double")))
-    if mark is not None:
-        bare = F.translate(text, f"{mark}{marks.MINUS}){marks.separators(mark)}(", ".--")
-        value = F.regexp_replace(bare, "^(.*)-$", "-$1").cast("double")
-        number = number.when(text.rlike(rf"\A{marks.grammar(mark)}\z"), _finite(value))
     word = F.lower(text)
-    return number.when(word == "true", 1.0).when(word == "false", 0.0).otherwise(float("nan"))
+    false, true = zip(*(BOOLEANS if style.booleans else BOOLEANS[:1]), strict=True)
+    return (
+        number.when(word.isin(*MISSING_NUMBERS), nothing)
+        .when(word.isin(*true), 1.0)
+        .when(word.isin(*false), 0.0)
+        .otherwise(float("nan"))
+    )
+
+
+def number_samples(frame: DataFrame, columns: Mapping[int, str]) -> Iterator[tuple[int, str]]:
+    """A text of each shape in each of `columns`, by its key; 12,5 and 99,9 have the same shape.
+
+    The job runs only when the first sample is asked for.
+    """
+    if not columns:
+        return
+    cells = F.array(*(F.col(name).cast("string") for name in columns.values()))
+    texts = frame.select(F.posexplode(cells).alias("place", "cell"))
+    text = F.trim("cell")
+    shape = F.translate(text, "012345678", "9" * 9)
+    # A leading zero rules out thousands marks, and 1 may stand beside booleans.
+    shapes = (
+        texts.where(F.length(text) < _LONGEST_SAMPLE)
+        .groupBy("place", shape.alias("shape"), text.rlike("^[^0-9]*0"), text == "1")
+        .agg(F.min(text).alias("example"))
+    )
+    keys = list(columns)
+    for row in shapes.orderBy(F.length("shape"), "example", "place").head(_MOST_SHAPES):
+        yield keys[row["place"]], row["example"]
 
 
 def _finite(number: Column) -> Column:
-    """Infinity times 0 is NaN, and any other number is unchanged."""
+    """NaN in place of an infinity: infinity times 0 is NaN, and any other number is unchanged."""
     return number + number * 0

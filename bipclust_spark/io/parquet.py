@@ -21,6 +21,7 @@ from bipclust_spark.filesystems.locate import Location
 from bipclust_spark.io.columns import Part, convert
 from bipclust_spark.io.fields import Field, match
 from bipclust_spark.io.formats import about
+from bipclust_spark.io.text.dialect import Dialect
 
 _MOST_FOOTERS = 5000
 # Spark has no unsigned integers, and reads each as the next wider type.
@@ -48,7 +49,7 @@ _Columns = tuple[tuple[str, T.DataType | None], ...]
 
 
 def read_parquet(
-    spark: SparkSession, files: Sequence[Location], fields: Sequence[Field], mark: str | None
+    spark: SparkSession, files: Sequence[Location], fields: Sequence[Field], dialect: Dialect
 ) -> list[Part]:
     """A part for each set of files that agree on their columns."""
     groups: dict[tuple[_Columns | None, str, tuple[str, ...]], list[Location]] = defaultdict(list)
@@ -71,7 +72,7 @@ def read_parquet(
                 reader = reader.option("basePath", base)
             frame = reader.parquet(*(file.pattern for file in group))
             positions = {field: frame.columns.index(name) for field, (name, _) in columns.items()}
-            parts.append(Part(convert(frame, positions, mark), str(group[0])))
+            parts.append(Part(convert(frame, positions, dialect), str(group[0])))
     return parts
 
 

@@ -43,13 +43,13 @@ def read_table(
     dialect = dialect or Dialect()
     if not isinstance(source, str | os.PathLike):
         frame, columns = as_spark_frame(spark, source, columns)
-        return convert(frame, match(columns, frame.columns), dialect.decimal)
+        return convert(frame, match(columns, frame.columns), dialect)
     path = os.fspath(source)
     if not path.startswith("table:"):
         return _union(_parts(spark, path, columns, dialect), columns)
     with about(path):
         frame = _table(spark, path.removeprefix("table:"))
-        return convert(frame, match(columns, frame.columns), dialect.decimal)
+        return convert(frame, match(columns, frame.columns), dialect)
 
 
 def _table(spark: SparkSession, name: str) -> DataFrame:
@@ -71,7 +71,7 @@ def _parts(
         texts = [(file, head) for file, head in starts if not head.startswith(PARQUET)]
     text_uris = {file.location.uri for file, _ in texts}
     parquet = [file.location for file in files if file.location.uri not in text_uris]
-    parts = read_parquet(spark, parquet, columns, dialect.decimal)
+    parts = read_parquet(spark, parquet, columns, dialect)
     parts += read_csv(spark, texts, columns, dialect)
     if not parts:
         raise InputError(f"{redact(path)}: it is empty")

@@ -13,7 +13,7 @@ from pyspark.sql import functions as F
 
 from bipclust_spark.errors import InputError
 from bipclust_spark.io.by_unit import read_by_unit
-from bipclust_spark.io.fields import id_check, refuse_long_id
+from bipclust_spark.io.id_checks import id_check, review_ids
 from bipclust_spark.io.tables import Dialect, Field, Source
 from bipclust_spark.limits import MAX_CLUSTERS
 from bipclust_spark.randomization.arms import CONTROL, MAX_ARMS, TREATMENT
@@ -102,7 +102,7 @@ def _groups(frame: DataFrame) -> list[Row]:
     """One row a cluster, in natural order."""
     ids = [Field(name, name, "id") for name in frame.columns]
     summaries = frame.groupBy("cluster", "arm").agg(
-        id_check(ids).alias("lengths"),
+        id_check(ids).alias("kinds"),
         F.count("*").alias("size"),
         F.count("unit").alias("named"),
         assignment_fingerprint().alias("digest"),
@@ -112,8 +112,7 @@ def _groups(frame: DataFrame) -> list[Row]:
         raise InputError("The assignment has no rows.")
     if len(groups) > MAX_CLUSTERS:
         raise InputError(f"The assignment has more than {MAX_CLUSTERS:,} clusters, the limit.")
-    for group in groups:
-        refuse_long_id(ids, group.lengths)
+    review_ids(frame, ids, *(group.kinds for group in groups))
     for column in ("cluster", "arm"):
         if any(group[column] is None for group in groups):
             example = frame.where(F.col(column).isNull()).agg(F.min("unit")).collect()[0][0]

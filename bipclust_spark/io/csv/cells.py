@@ -11,9 +11,8 @@ from pyspark.sql import functions as F
 
 from bipclust_spark.filesystems.locate import Entry
 from bipclust_spark.io.fields import Field
+from bipclust_spark.io.numbers import number_samples
 from bipclust_spark.io.text.rows import SEPARATOR, Reading
-
-_MOST_SHAPES = 10_000
 
 
 @dataclass(frozen=True)
@@ -34,10 +33,13 @@ class Group:
 
 
 class Cells(NamedTuple):
-    """The wanted cells as text, and enough of the numbers to show their decimal mark."""
+    """The wanted cells as text, and samples of the numbers, which show how they are written.
+
+    `guessed` is whether it took Windows-1252 to read them.
+    """
 
     frame: DataFrame
-    numbers: Iterable[str]
+    numbers: Iterable[tuple[int, str]]
     guessed: bool = False
 
 
@@ -47,16 +49,6 @@ def unpack(batches: DataFrame, group: Group) -> DataFrame:
     return batches.select(*cells).select(F.inline(F.arrays_zip(*group.names)))
 
 
-def number_shapes(frame: DataFrame, group: Group) -> Iterator[str]:
-    """One number of each shape, as 12,5 and 99,9 have the same. The job runs only if asked."""
-    if not group.numbers:
-        return
-    texts = frame.select(F.explode(F.array(*(group.names[at] for at in group.numbers))).alias("x"))
-    text = F.trim("x")
-    shape = F.translate(text, "012345678", "9" * 9)
-    shapes = (
-        texts.where((text.contains(".") | text.contains(",")) & (F.length(text) < 60))
-        .groupBy(shape.alias("shape"), text.rlike("^[^0-9]?0"))
-        .agg(F.min(text).alias("example"))
-    )
-    yield from (row["example"] for row in shapes.orderBy("shape").head(_MOST_SHAPES))
+def number_shapes(frame: DataFrame, group: Group) -> Iterator[tuple[int, str]]:
+    """Samples of the group's numbers, by position. The job runs only if they are asked for."""
+    return number_samples(frame, {at: group.names[at] for at in group.numbers})

@@ -14,6 +14,7 @@ from bipclust_spark.io.csv.cells import Cells, Group, number_shapes
 from bipclust_spark.io.text.decoding import MAX_LINE_LENGTH
 from bipclust_spark.io.text.layout import MAX_COLUMNS, Layout
 from bipclust_spark.io.text.marks import point_is_usual
+from bipclust_spark.io.text.rows import ROW_COUNT
 
 _HADOOP_LINE_LIMIT = "mapreduce.input.linerecordreader.line.maxlength"
 
@@ -96,4 +97,6 @@ def _row_pattern(group: Group, *, plain_numbers: bool) -> str:
         pattern += f"{gap * (done > 0)}(?:{unwanted}{gap}){{{at - done}}}+{wanted[at]}"
         done = at + 1
     rest = f"(?:{gap}{unwanted}){{{len(layout.names) - done}}}+{gap}{{0,9999}}+"
-    return rf'\A(?![{gap}"\s\h]*+\z){pattern}{rest}\z'
+    # Blank rows, and an SQL client's dashes and row count, are for the careful reader to skip.
+    no_data = rf'(?:[-+{gap}"\s\h]*+|(?:{ROW_COUNT})[{gap}\s]*+)\z'
+    return rf"\A(?!{no_data}){pattern}{rest}\z"

@@ -10,6 +10,7 @@ from pyspark.sql import functions as F
 
 from bipclust_spark.errors import InputError
 from bipclust_spark.filesystems.locate import Entry, heads
+from bipclust_spark.io import notes
 from bipclust_spark.io.columns import Part, convert
 from bipclust_spark.io.csv import small
 from bipclust_spark.io.csv.careful import read_carefully
@@ -17,13 +18,11 @@ from bipclust_spark.io.csv.cells import Cells, Group
 from bipclust_spark.io.csv.clean import read_clean
 from bipclust_spark.io.fields import Field, match
 from bipclust_spark.io.formats import about, refuse_foreign
+from bipclust_spark.io.numbers import PADDING
 from bipclust_spark.io.text.dialect import Dialect
 from bipclust_spark.io.text.layout import LONG_HEAD, SHORT_HEAD, Layout, sniff
-from bipclust_spark.io.text.marks import decimal_mark
 from bipclust_spark.io.text.rows import Reading
-from bipclust_spark.progress import log
-
-_PADDING = " \t\u00a0"
+from bipclust_spark.redaction import redact
 
 
 def read_csv(
@@ -51,11 +50,17 @@ def read_csv(
         cells = _cells(spark, group, is_small)
         name += " (or a file like it)" * (len(alike) > 1)
         if cells.guessed:
-            log.warning("%s is not UTF-8, and was read as Windows-1252; see --encoding.", name)
+            notes.warn(
+                f"{redact(name)} is not UTF-8, and was read as Windows-1252; see --encoding."
+            )
+        _note_layout(layout, dialect)
+        texts = cells.frame.select(*(F.btrim(cell, F.lit(PADDING)) for cell in group.names))
+        texts = texts.toDF(*(layout.names[at] for at in reading.positions))
+        places = {field: at for at, field in enumerate(group.fields)}
         with about(name):
-            mark = dialect.decimal or decimal_mark(cells.numbers, layout.delimiter)
-        texts = cells.frame.select(*(F.btrim(cell, F.lit(_PADDING)) for cell in group.names))
-        rows = convert(texts, {field: at for at, field in enumerate(group.fields)}, mark)
+            rows = convert(
+                texts, places, dialect, samples=cells.numbers, delimiter=layout.delimiter
+            )
         parts.append(Part(rows, str(alike[0].location)))
     return parts
 
@@ -66,6 +71,18 @@ def _layout(file: Entry, head: bytes, fields: Sequence[Field], dialect: Dialect)
         return sniff(head, names, dialect, SHORT_HEAD)
     except InputError:
         return sniff(heads([file], LONG_HEAD)[0], names, dialect, LONG_HEAD)
+
+
+def _note_layout(layout: Layout, dialect: Dialect) -> None:
+    """Note what was detected, where it is not UTF-8 with commas and the header first."""
+    if layout.encoding != (dialect.encoding or "utf-8").removesuffix("-sig"):
+        notes.decided("encoding", f"The encoding was found to be {layout.encoding}.")
+    if layout.delimiter != (dialect.delimiter or ","):
+        text = f"The delimiter was taken to be {layout.delimiter!r}; see --delimiter."
+        notes.decided("delimiter", text)
+    if layout.skipped:
+        text = f"The header was found on line {layout.skipped + 1}, and all above it was skipped."
+        notes.decided("header", text)
 
 
 def _cells(spark: SparkSession, group: Group, is_small: bool) -> Cells:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import partial
-from itertools import chain
 
 import pandas as pd
 from pyspark.sql import SparkSession
@@ -34,9 +33,14 @@ def read_small(spark: SparkSession, group: Group) -> Cells | None:
         batches += found
     table = pd.DataFrame([batch.columns for batch in batches], columns=group.names, dtype=object)
     frame = spark.createDataFrame(table, ", ".join(f"{name} string" for name in group.names))
-    numbers = (batch.columns[at].split(SEPARATOR) for batch in batches for at in group.numbers)
+    numbers = (
+        (at, text)
+        for batch in batches
+        for at in group.numbers
+        for text in set(batch.columns[at].split(SEPARATOR))
+    )
     guessed = any(batch.guessed for batch in batches)
-    return Cells(unpack(frame, group), chain.from_iterable(numbers), guessed)
+    return Cells(unpack(frame, group), numbers, guessed)
 
 
 def _read(content: bytes, group: Group, room: int, loose: bool) -> tuple[list[Batch], int]:

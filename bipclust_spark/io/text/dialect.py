@@ -1,4 +1,4 @@
-"""The flags that settle what a CSV file leaves open."""
+"""The flags that override what the readers would detect."""
 
 from __future__ import annotations
 
@@ -6,17 +6,24 @@ import codecs
 from dataclasses import dataclass
 
 from bipclust_spark.errors import InputError
+from bipclust_spark.io.text.spellings import MISSING_IDS
 
 _SPELLINGS = {"tab": "\t", "\\t": "\t"}
 
 
 @dataclass(frozen=True)
 class Dialect:
-    """What the user has settled about CSV files. Whatever is None is detected."""
+    """What the user has said about the input. Whatever is None is detected.
+
+    `nulls` are more spellings of a missing value, for every column of every format. `literal_ids`
+    is for a table that we stored ourselves, in which no spelling of an id means that it is missing.
+    """
 
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
+    nulls: tuple[str, ...] = ()
+    literal_ids: bool = False
 
     def __post_init__(self) -> None:
         if self.encoding is not None:
@@ -25,6 +32,11 @@ class Dialect:
             object.__setattr__(self, "delimiter", _delimiter(self.delimiter))
         if self.decimal not in (None, ".", ","):
             raise InputError(f"--decimal must be '.' or ',', not {self.decimal!r}")
+        object.__setattr__(self, "nulls", tuple(text.strip() for text in self.nulls))
+
+    @property
+    def missing_ids(self) -> tuple[str, ...]:
+        return () if self.literal_ids else (*MISSING_IDS, *self.nulls)
 
 
 def _codec(name: str) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -10,12 +11,17 @@ from itertools import islice
 from typing import NamedTuple, TypeVar
 
 from bipclust_spark.errors import InputError
+from bipclust_spark.io import notes
 from bipclust_spark.io.text import decoding
 from bipclust_spark.io.text.layout import Layout, records, trimmed
 
 T = TypeVar("T")
 
 SEPARATOR = "\0"  # Decoding drops it, so no cell holds one.
+# The row count that psql, sqlcmd, MySQL and SQL*Plus print below a result. It suits Java too.
+ROW_COUNT = r"\([0-9]+ rows?(?: affected)?\)|[0-9]+ rows? (?:selected\.?|in set.*)"
+_ROW_COUNT = re.compile(ROW_COUNT)
+_RULE = re.compile("--[-+ ]*")  # the dashes that such clients print below the header
 _BATCH_ROWS, _BATCH_CHARACTERS = 1 << 16, 1 << 22
 
 
@@ -52,7 +58,9 @@ def first_that_reads(read: Callable[[bool], T]) -> T:
         return read(False)
     except InputError as error:
         with suppress(InputError):
-            return read(True)
+            result = read(True)
+            notes.decided("quotes", 'Inside quotes, \\" was read as a quote.')
+            return result
         raise error
 
 
@@ -75,12 +83,15 @@ def _rows(chunks: Iterable[bytes], reading: Reading, loose: bool) -> Iterator[li
     try:
         header = trimmed(next(reader, ()))
         odd_starts = ("", *header[:1])
-        done = reader.line_num
+        done = header_end = reader.line_num
         for cells in reader:
             start, done = done, reader.line_num
-            if len(cells) != width or cells[0].strip() in odd_starts:
+            first = cells[0].strip() if len(cells) == width > 1 else ""
+            if first in odd_starts or first.startswith("--"):
                 filled = trimmed(cells)
                 if not filled or filled == header:  # joining files with `cat` repeats the header
+                    continue
+                if _is_decoration(filled, is_first=start == header_end):
                     continue
                 if not len(filled) <= width <= len(cells):
                     raise InputError(_wrong_width(layout.skipped + start + 1, cells, layout))
@@ -90,6 +101,14 @@ def _rows(chunks: Iterable[bytes], reading: Reading, loose: bool) -> Iterator[li
             f"line {layout.skipped + done + 1} opens a quote that does not close at the end of a "
             'field; a quote inside quotes is written ""'
         ) from None
+
+
+def _is_decoration(cells: Sequence[str], *, is_first: bool) -> bool:
+    """Whether a row is an SQL client's count of rows, or its rule below the header."""
+    if len(cells) == 1 and _ROW_COUNT.fullmatch(cells[0]):
+        notes.decided("row_count", f"The line {decoding.printable(cells[0])} was skipped.")
+        return True
+    return is_first and all(map(_RULE.fullmatch, cells))
 
 
 def _mended(column: str, reading: Reading) -> str:
