@@ -14,7 +14,9 @@ from bipclust_spark.io.fields import SOURCE_NAME, Field
 from bipclust_spark.io.ids import id_text
 from bipclust_spark.io.numbers import number_samples, parsed_number, typed_number
 from bipclust_spark.io.text.dialect import Dialect
+from bipclust_spark.io.text.spellings import MISSING_NUMBERS
 from bipclust_spark.io.text.styles import Style, find_styles
+from bipclust_spark.io.times import time_value
 
 _UNUSABLE = (T.ArrayType, T.MapType, T.StructType, T.BinaryType)
 _NUMERIC = (T.NumericType, T.BooleanType, T.NullType)
@@ -65,9 +67,20 @@ def convert(
             value, *more = _number(field, column, schema[at], styles.get(at), dialect)
             values.append(value)
             evidence += more
+        elif field.kind == "time":
+            values.append(_time(column, data_type, dialect).alias(field.alias))
         else:
             values.append(id_text(column, data_type, dialect.missing_ids).alias(field.alias))
     return frame.select(*values, *evidence)
+
+
+def _time(column: Column, data_type: T.DataType, dialect: Dialect) -> Column:
+    """No time is spelled like a missing number, so those spellings are missing here too."""
+    if isinstance(data_type, T.StringType):
+        column = F.when(~F.lower(F.trim(column)).isin(*MISSING_NUMBERS), column)
+    if dialect.nulls:
+        column = F.when(id_text(column, data_type, dialect.nulls).isNotNull(), column)
+    return time_value(column, data_type)
 
 
 def _number(

@@ -19,6 +19,7 @@ from bipclust_spark.io.text.decoding import printable
 from bipclust_spark.io.text.names import find_column, missing_column
 from bipclust_spark.io.text.styles import two_currencies
 
+MAX_ID_LENGTH = 4096
 SOURCE_NAME = "bipclust.column"  # The key, in a number's metadata, of its name in the source.
 
 

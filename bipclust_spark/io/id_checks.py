@@ -15,12 +15,11 @@ from pyspark.sql import functions as F
 
 from bipclust_spark.errors import InputError
 from bipclust_spark.io import notes
-from bipclust_spark.io.fields import Field
+from bipclust_spark.io.fields import MAX_ID_LENGTH, Field
 from bipclust_spark.io.ids import ROUNDED
 from bipclust_spark.io.text.decoding import printable
 from bipclust_spark.io.text.spellings import MISSING_WORDS, TOTALS, in_usual_cases
 
-MAX_ID_LENGTH = 4096
 SCIENTIFIC = r"-?[1-9](?:\.[0-9]+)?[eE]\+?[0-9]{1,2}"
 TOTAL_LABELS = in_usual_cases([*TOTALS, *(f"{label}:" for label in TOTALS)])
 

@@ -56,7 +56,7 @@ def describe_unmatched(lone: DataFrame) -> Unmatched:
     ).collect()[0]
     twins = None
     if respelled and None not in ends:
-        groups = lone.groupBy(_canonical(unit)).agg(
+        groups = lone.groupBy(_canonical(unit).alias("canonical")).agg(
             F.min(sides[0]).alias("left"), F.min(sides[1]).alias("right")
         )
         first = groups.dropna().orderBy("left").head()

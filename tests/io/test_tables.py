@@ -6,7 +6,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from bipclust_spark.errors import InputError
-from bipclust_spark.io.id_checks import MAX_ID_LENGTH, id_check, review_ids
+from bipclust_spark.io.fields import MAX_ID_LENGTH
+from bipclust_spark.io.id_checks import id_check, review_ids
 from bipclust_spark.io.tables import Dialect, Field, number_check, read_table, refuse_bad_number
 
 UNIT, ITEM = Field("unit", "unit", "id"), Field("item", "item", "id")
