@@ -2,27 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Literal, NamedTuple
 
 import pandas as pd
-from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from bipclust_spark.analysis.cluster_sums import DENOMINATOR, OUTCOME
+from bipclust_spark.analysis.combining import Role, Rule, Values
+from bipclust_spark.analysis.unit_totals import Totals, read_totals
 from bipclust_spark.errors import InputError
-from bipclust_spark.graph.exact_sum import exact_sum
-from bipclust_spark.io.by_unit import read_by_unit
-from bipclust_spark.io.tables import Dialect, Field, Source, number_check, refuse_bad_number
+from bipclust_spark.io import notes
+from bipclust_spark.io.matching import Unmatched, compare_units, describe_unmatched
+from bipclust_spark.io.tables import Dialect, Source
+from bipclust_spark.io.text.decoding import printable
 from bipclust_spark.randomization.assignment import split_by_unit
 from bipclust_spark.store.scratch import Scratch
 
 Missing = Literal["error", "drop", "zero"]
-
-# Squares and fourth powers of outcomes must stay finite and nonzero.
-_MAGNITUDES = (1e-50, 1e50)
 
 
 class Metric(NamedTuple):
@@ -41,7 +41,11 @@ class Metric(NamedTuple):
 
 @dataclass(frozen=True)
 class Request:
-    """What to read. Covariates are columns of `pre_period` if it is given, else of `outcomes`."""
+    """What to read. Covariates are columns of `pre_period` if it is given, else of `outcomes`.
+
+    `combine` has the user's rule for the rows of some columns. `name` is the setting that gave the
+    `outcomes`.
+    """
 
     outcomes: Source
     metrics: Sequence[Metric]
@@ -50,6 +54,8 @@ class Request:
     missing: Missing = "error"
     unit: str = "unit"
     dialect: Dialect | None = None
+    combine: Mapping[str, Rule] = field(default_factory=dict)
+    name: str = "outcomes"
 
     @property
     def outcome_aliases(self) -> dict[str, str]:
@@ -60,6 +66,20 @@ class Request:
     @property
     def covariate_aliases(self) -> dict[str, str]:
         return {name: f"x{number}" for number, name in enumerate(dict.fromkeys(self.covariates))}
+
+    @property
+    def outcome_columns(self) -> list[Values]:
+        means = {metric.numerator for metric in self.metrics if metric.denominator is None}
+        return [
+            Values(name, alias, "metric" if name in means else "ratio", self.combine.get(name))
+            for name, alias in self.outcome_aliases.items()
+        ]
+
+    @property
+    def covariate_columns(self) -> list[Values]:
+        role: Role = "covariate" if self.pre_period is None else "pre_period"
+        aliases = self.covariate_aliases.items()
+        return [Values(name, alias, role, self.combine.get(name)) for name, alias in aliases]
 
 
 @dataclass(frozen=True)
@@ -78,87 +98,73 @@ class Observed:
 def observe(
     units: DataFrame, count: int, request: Request, scratch: Scratch, *, ids: bool = True
 ) -> Observed:
-    """Join `count` units (`unit`, `cluster`, ...) with their outcomes. A unit's rows add up.
+    """Join `count` units (`unit`, `cluster`, ...) with their outcomes.
 
     The `ids` are most of the bytes, and can be dropped if nothing more is to be joined.
     """
-    outcomes, covariates = request.outcome_aliases, request.covariate_aliases
-    inline = covariates if request.pre_period is None else {}
-    read = partial(_read, request=request, spark=scratch.spark, units=count)
-    rows, row_count, blank_units = read(request.outcomes, outcomes | inline)
-    joined = split_by_unit(units, max(count, row_count)).join(rows, "unit", "left")
+    outcomes, covariates = request.outcome_columns, request.covariate_columns
+    read = partial(read_totals, scratch.spark, unit=request.unit, dialect=request.dialect)
+    with notes.of_input(request.name):
+        inline = covariates if request.pre_period is None else []
+        table = read(request.outcomes, columns=outcomes + inline, units=count)
+    joined, earlier = split_by_unit(units, max(count, table.row_count)), None
     if request.pre_period is not None:
-        earlier = read(request.pre_period, covariates).totals
-        joined = joined.join(earlier.drop("rows"), "unit", "left")
-    frame = scratch.checkpoint(joined if ids else joined.drop("unit"), "observed")
+        with notes.of_input("pre_period"):
+            earlier = read(request.pre_period, columns=covariates, units=count)
+        joined = joined.join(earlier.frame.withColumnRenamed("rows", "pre_rows"), "unit", "left")
+    # The full join keeps the ids of both sides that have no partner, so that we can show some.
+    joined = joined.join(table.frame, "unit", "full")
+    is_assigned = F.col("cluster").isNotNull()
+    joined = joined.withColumn("unmatched", F.when(~is_assigned | F.isnull("rows"), F.col("unit")))
+    stored = scratch.checkpoint(joined if ids else joined.drop("unit"), "observed")
+    frame = stored.where(is_assigned).drop("unmatched")
+    examples = partial(_examples, (stored if ids else joined).where(is_assigned))
 
     census = _census(frame, request)
     matched = int(census["rows"].sum())
+    left_out = {"blank_unit": table.blank_units, "not_assigned": table.row_count - matched}
+    unmatched = Unmatched("", "", None)
+    if left_out["not_assigned"] or census["found"].sum() < count:
+        lone = stored.select(F.col("unmatched").alias("unit"), is_assigned.alias("is_left"))
+        unmatched = describe_unmatched(lone.dropna())
     if not matched:
         raise InputError(
-            "No unit of the outcomes is in the experiment. Do the ids match? The outcomes have "
-            f"{_examples(rows)}; the experiment has {_examples(units)}."
+            f"No unit of the {request.name} is in the experiment. Do the ids match? The "
+            f"{request.name} have {unmatched.right or 'no unit'}; the experiment has "
+            f"{unmatched.left}."
         )
+    unmatched.refuse_twins("the experiment", f"the {request.name}")
     present = pd.DataFrame({m.name: census[f"has{n}"] for n, m in enumerate(request.metrics)})
-    left_out = {"blank_unit": blank_units, "not_assigned": row_count - blank_units - matched}
-    warnings = _left_out_warnings(left_out, census, outcomes)
-    warnings += _missing_warnings(joined, request, present, count)
-    values, adjusters, cautions = _covariates(census, request)
-    metrics = {metric.name: _values(metric, request) for metric in request.metrics}
-    return Observed(frame, metrics, values, adjusters, present, left_out, warnings + cautions)
+    warnings = _left_out_warnings(left_out, unmatched, census, outcomes)
+    warnings += _missing_warnings(request, present, count, unmatched, examples)
+    if earlier is not None:
+        warnings += _pre_period_warnings(units, earlier, census)
 
-
-class _Table(NamedTuple):
-    totals: DataFrame
-    row_count: int
-    blank_units: int
-
-
-def _read(
-    source: Source, aliases: dict[str, str], request: Request, spark: SparkSession, units: int
-) -> _Table:
-    """Check a table's numbers, and total them by unit."""
-    fields = [Field(name, alias, "number") for name, alias in aliases.items()]
-    rows = read_by_unit(spark, source, request.unit, fields, request.dialect)
-    row_count, named, bad, magnitudes = rows.agg(
-        F.count("*"),
-        F.count("unit"),
-        F.array(*map(number_check, fields)),
-        F.array(*(F.max(F.abs(field.alias)) for field in fields)),
-    ).collect()[0]
-
-    totals = [F.count("*").alias("rows")]
-    for field, text, largest in zip(fields, bad, magnitudes, strict=True):
-        refuse_bad_number(field, text)
-        if largest and not _MAGNITUDES[0] <= largest <= _MAGNITUDES[1]:
-            raise InputError(
-                f"The largest value of {field.name!r} is {largest:g}. Rescale the column so that "
-                f"it is between {_MAGNITUDES[0]:g} and {_MAGNITUDES[1]:g}."
-            )
-        value = F.col(field.alias)
-        totals.append(exact_sum(value, largest or 1.0).alias(field.alias))
-        if field.alias in request.covariate_aliases.values():
-            totals.append(F.min(value).alias(f"{field.alias}_least"))
-            totals.append((F.min(value) < F.max(value)).alias(f"{field.alias}_varies"))
-        else:
-            totals.append((F.count(value) < F.count("*")).alias(f"{field.alias}_gaps"))
-    named_rows = rows.where(F.col("unit").isNotNull()).select("unit", *aliases.values())
-    by_unit = split_by_unit(named_rows, max(units, row_count)).groupBy("unit").agg(*totals)
-    # Parts this small can be joined without a sort.
-    return _Table(by_unit.hint("shuffle_hash"), row_count, row_count - named)
+    values = {}
+    for column in outcomes + covariates:
+        with notes.of_input("pre_period" if column.role == "pre_period" else request.name):
+            rule, doubts = column.settle(column.survey(census), examples)
+        values[column.alias] = column.value(rule)
+        warnings += doubts
+    filled, adjusters, cautions = _covariates(census, request, values)
+    metrics = {metric.name: _metric(metric, request, values) for metric in request.metrics}
+    return Observed(frame, metrics, filled, adjusters, present, left_out, warnings + cautions)
 
 
 def _census(frame: DataFrame, request: Request) -> pd.DataFrame:
     """Count, for each cluster, what the join found."""
     counts = {"size": F.count("*"), "found": F.count("rows"), "rows": F.sum("rows")}
+    if request.pre_period is not None:
+        counts |= {"pre_found": F.count("pre_rows"), "pre_rows": F.sum("pre_rows")}
     for number, metric in enumerate(request.metrics):
         counts[f"has{number}"] = F.count_if(_has(metric, request))
-    for alias in request.outcome_aliases.values():
-        counts[f"{alias}_gaps"] = F.count_if(F.col(f"{alias}_gaps") & F.col(alias).isNotNull())
-    for alias in request.covariate_aliases.values():
-        counts[alias] = F.count(alias)
-        counts[f"{alias}_varies"] = F.count_if(f"{alias}_varies")
-        counts[f"{alias}_least"] = F.min(f"{alias}_least")
+    for column in request.outcome_columns:
+        filled = F.col(f"{column.alias}_count")
+        counts[f"{column.alias}_gaps"] = F.count_if((filled > 0) & (filled < F.col("rows")))
+        counts |= column.by_cluster()
+    for column in request.covariate_columns:
+        counts[column.alias] = F.count(column.alias)
+        counts |= column.by_cluster()
     columns = [column.alias(name) for name, column in counts.items()]
     table: pd.DataFrame = frame.groupBy("cluster").agg(*columns).toPandas()
     return table.set_index("cluster")
@@ -169,31 +175,39 @@ def _has(metric: Metric, request: Request) -> Column:
     return F.col(aliases[0]).isNotNull() & F.col(aliases[-1]).isNotNull()
 
 
-def _values(metric: Metric, request: Request) -> dict[str, Column]:
-    columns = {role: F.col(request.outcome_aliases[name]) for role, name in metric.columns.items()}
+def _metric(metric: Metric, request: Request, values: Mapping[str, Column]) -> dict[str, Column]:
+    columns = {role: values[request.outcome_aliases[name]] for role, name in metric.columns.items()}
     if request.missing == "zero":
         return {role: F.coalesce(column, F.lit(0.0)) for role, column in columns.items()}
     return columns
 
 
 def _left_out_warnings(
-    left_out: dict[str, int], census: pd.DataFrame, aliases: dict[str, str]
+    left_out: Mapping[str, int], unmatched: Unmatched, census: pd.DataFrame, columns: list[Values]
 ) -> list[str]:
-    reasons = {"blank_unit": "have no unit", "not_assigned": "are of units not in the experiment"}
-    warnings = [
-        f"Outcome rows that {reasons[reason]} were left out: {count:,}."
-        for reason, count in left_out.items()
-        if count
-    ]
+    warnings = []
+    if count := left_out["blank_unit"]:
+        warnings.append(f"Outcome rows that have no unit were left out: {count:,}.")
+    if count := left_out["not_assigned"]:
+        ours = f" Units of the experiment with no row include {unmatched.left}."
+        warnings.append(
+            f"Outcome rows that are of units not in the experiment were left out: {count:,}. "
+            f"Their units include {unmatched.right}.{ours if unmatched.left else ''}"
+        )
     return warnings + [
-        f"Units with {name!r} blank in only some rows count with their other rows: {count:,}."
-        for name, alias in aliases.items()
-        if (count := int(census[f"{alias}_gaps"].sum()))
+        f"Units with {column.name!r} blank in only some rows count with their other rows: "
+        f"{count:,}."
+        for column in columns
+        if (count := int(census[f"{column.alias}_gaps"].sum()))
     ]
 
 
 def _missing_warnings(
-    frame: DataFrame, request: Request, present: pd.DataFrame, units: int
+    request: Request,
+    present: pd.DataFrame,
+    units: int,
+    unmatched: Unmatched,
+    examples: Callable[[Column], str],
 ) -> list[str]:
     warnings = []
     for metric in request.metrics:
@@ -203,47 +217,69 @@ def _missing_warnings(
         if lost == units:
             raise InputError(f"{fact}.")
         if request.missing == "error":
+            theirs = f" The {request.name} also have units like {unmatched.right}: do ids match?"
             raise InputError(
-                f"{fact}, such as {_examples(frame.where(~_has(metric, request)))}. Pass "
-                "--missing zero if no value means none (no purchase), or --missing drop to leave "
-                "those units out."
+                f"{fact}, such as {examples(~_has(metric, request))}."
+                f"{theirs if unmatched.left and unmatched.right else ''} Pass --missing zero if no "
+                "value means none (no purchase), or --missing drop to leave those units out."
             )
         fate = "count as 0" if request.missing == "zero" else "are left out"
-        warnings.append(f"{fact}, which {fate}.")
+        absent = f" Units with no row include {unmatched.left}." if unmatched.left else ""
+        warnings.append(f"{fact}, which {fate}.{absent}")
     return warnings
 
 
-def _covariates(
-    census: pd.DataFrame, request: Request
-) -> tuple[dict[str, Column], dict[str, Column], list[str]]:
-    """Each covariate without blanks, the regressors that stand for them, and warnings.
+def _pre_period_warnings(units: DataFrame, earlier: Totals, census: pd.DataFrame) -> list[str]:
+    """Either table may have units that the other lacks. If both do, their ids may differ."""
+    lacking = int((census["size"] - census["pre_found"]).sum())
+    strangers = earlier.row_count - int(census["pre_rows"].sum())
+    if not lacking or not strangers:
+        return []
+    unmatched = compare_units(units, earlier.frame)
+    unmatched.refuse_twins("the experiment", "--pre-period")
+    fact = (
+        f"--pre-period has no row for {lacking:,} of the experiment's units, such as "
+        f"{unmatched.left}. Its rows of other units, such as {unmatched.right}, were left out: "
+        f"{strangers:,}."
+    )
+    if not census["pre_found"].sum():
+        raise InputError(f"{fact} No unit is in both. Do the ids match?")
+    return [fact]
 
-    Blanks get an indicator of their own, which loses no unit and biases nothing. But where units
-    with no outcome row count as 0, that indicator would give away the outcome itself.
+
+def _covariates(
+    census: pd.DataFrame, request: Request, values: Mapping[str, Column]
+) -> tuple[dict[str, Column], dict[str, Column], list[str]]:
+    """Each covariate for the balance check, the regressors that stand for them, and warnings.
+
+    Blanks are handled by the missing-indicator method, which loses no unit and adds no bias. The
+    exception is a covariate beside the outcomes when units with no row count as 0. Its indicator
+    would then depend on the outcome, so those units get a covariate of 0 instead.
     """
     inline, units = request.pre_period is None, int(census["size"].sum())
-    tells_outcome = inline and request.missing == "zero" and census["found"].sum() < units
-    values, adjusters, warnings = {}, {}, []
+    blank_means_zero = inline and request.missing == "zero" and census["found"].sum() < units
+    checked, adjusters, warnings = {}, {}, []
     for name, alias in request.covariate_aliases.items():
         blanks = units - int(census[alias].sum())
         if blanks == units:
             raise InputError(f"The covariate {name!r} has no value for any unit of the experiment.")
-        # A value that was joined onto each outcome row must not grow with the number of rows.
-        repeated = inline and not census[f"{alias}_varies"].sum()
-        value = F.col(f"{alias}_least" if repeated else alias)
-        filler = 0.0 if tells_outcome else float(census[f"{alias}_least"].min())
-        values[name] = adjusters[alias] = F.coalesce(value, F.lit(filler))
-        if tells_outcome:
+        value = values[alias]
+        filler = 0.0 if blank_means_zero else float(census[f"{alias}_lowest"].min())
+        checked[name] = adjusters[alias] = F.coalesce(value, F.lit(filler))
+        if blank_means_zero:
             warnings.append(
                 f"The covariate {name!r} counts as 0 for units with no outcome row. Unless it "
                 "truly was 0, the adjusted figures are biased: give it for all in --pre-period."
             )
         elif blanks:
-            values[name] = value
+            checked[name] = value
             adjusters[f"{alias}_blank"] = value.isNull().cast("double")
-    return values, adjusters, warnings
+            text = f"{name!r} is blank for {blanks:,} units, which get an indicator of their own."
+            with notes.of_input(request.name if inline else "pre_period"):
+                notes.decided("missing_indicator", text, name)
+    return checked, adjusters, warnings
 
 
-def _examples(frame: DataFrame) -> str:
-    rows = frame.select("unit").orderBy("unit").limit(3).collect()
-    return ", ".join(repr(row.unit[:60]) for row in rows) or "no unit"
+def _examples(units: DataFrame, condition: Column) -> str:
+    rows = units.where(condition).select("unit").orderBy("unit").head(3)
+    return ", ".join(printable(row.unit) for row in rows)

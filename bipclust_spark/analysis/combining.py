@@ -1,0 +1,208 @@
+"""How the rows of a unit combine into one value: by their sum, once, or as "did it ever".
+
+A metric is summed unless the user says otherwise. A covariate beside the outcomes may instead be
+one value that was joined onto each row. Summing that would make it grow with the number of rows,
+which the treatment can change, and CUPED would then remove the effect itself. So the rows of the
+assigned units are surveyed, and a column that fits neither reading is refused.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import pandas as pd
+from pyspark.sql import Column
+from pyspark.sql import functions as F
+
+from bipclust_spark.errors import InputError
+from bipclust_spark.graph.exact_sum import exact_sum
+from bipclust_spark.io import notes
+
+Rule = Literal["sum", "once", "ever"]
+Role = Literal["metric", "ratio", "covariate", "pre_period"]
+
+_MEANINGS = {
+    "sum": "the sum of its rows",
+    "once": "the value that its rows repeat, taken once",
+    "ever": "1 if any of its rows is true or above 0, and else 0",
+}
+# Relative differences between a unit's rows: rounding error, and a near miss such as a cent.
+_NOISE, _NEAR = 1e-11, 0.0101
+# Rows that are meant to be summed agree by chance in some units, but seldom in these shares.
+_MANY, _MOST, _NEARLY_ALL = 0.25, 0.5, 0.9
+_FEWEST_UNITS = 3
+
+
+class Survey(NamedTuple):
+    """How the rows of the assigned units compare in one column.
+
+    The first four count units with several values. Units whose values are all 0 are in none.
+    """
+
+    equal: int
+    ones: int  # those of `equal` that repeat the value 1, as a column for counting does
+    near: int
+    different: int
+    above_one: int  # units whose sum is above 1
+    fractional: int  # units with a value other than 0 and 1
+    lowest: float
+    highest: float
+    fewest_rows: int
+    most_rows: int
+
+    @property
+    def repeats(self) -> int:
+        """The units that repeat a value which tells them from others."""
+        return self.equal - self.ones if self.lowest < self.highest else 0
+
+    def repeats_in(self, share: float, units: int = 1) -> bool:
+        """Whether this many `units` repeat a value, and they or near misses make this `share`."""
+        alike = self.repeats + self.near
+        return self.repeats >= units and alike >= share * (alike + self.different)
+
+
+@dataclass(frozen=True)
+class Values:
+    """The user's column `name`, under `alias`. `asked` is its rule if the user gave one."""
+
+    name: str
+    alias: str
+    role: Role
+    asked: Rule | None = None
+
+    def by_unit(self, largest: float) -> list[Column]:
+        """Aggregates over the rows of a unit. `alias` is their sum, and null if all are blank."""
+        value, count = F.col(self.alias), F.count(self.alias)
+        # The extremes of a single row equal its sum, and a null is cheaper to store.
+        is_summed = self.role in ("metric", "ratio") and self.asked != "once"
+        least = F.when(count > 1, F.min(value)) if is_summed else F.min(value)
+        return [
+            exact_sum(value, largest).alias(self.alias),
+            count.alias(f"{self.alias}_count"),
+            least.alias(f"{self.alias}_least"),
+            F.when(count > 1, F.max(value)).alias(f"{self.alias}_most"),
+        ]
+
+    def value(self, rule: Rule) -> Column:
+        if rule == "ever":
+            return (self._most > 0).cast("double")
+        return self._least if rule == "once" else F.col(self.alias)
+
+    def by_cluster(self) -> dict[str, Column]:
+        """Aggregates over the units of a cluster, for `survey`."""
+        count = F.col(f"{self.alias}_count")
+        least, most, differs, is_near = self._least, self._most, self._differs, self._is_near
+        is_equal = (count > 1) & ~differs & (most != 0)
+        aggregates = {
+            "equal": F.count_if(is_equal),
+            "ones": F.count_if(is_equal & (most == 1)),
+            "near": F.count_if(differs & is_near),
+            "different": F.count_if(differs & ~is_near),
+            "above_one": F.count_if(F.col(self.alias) > 1),
+            "fractional": F.count_if(~least.isin(0, 1) | ~most.isin(0, 1)),
+            "lowest": F.min(least),
+            "highest": F.max(most),
+            "fewest_rows": F.min(F.when(count > 0, count)),
+            "most_rows": F.max(count),
+        }
+        return {f"{self.alias}_{name}": column for name, column in aggregates.items()}
+
+    def survey(self, census: pd.DataFrame) -> Survey:
+        """The survey of all clusters, from a row of `by_cluster` for each."""
+        how = {"lowest": "min", "highest": "max", "fewest_rows": "min", "most_rows": "max"}
+        return Survey(
+            *(census[f"{self.alias}_{name}"].agg(how.get(name, "sum")) for name in Survey._fields)
+        )
+
+    def settle(self, survey: Survey, example: Callable[[Column], str]) -> tuple[Rule, list[str]]:
+        """The rule, which is noted for the result, and warnings.
+
+        `example` names a unit that meets a condition, at the cost of a job.
+        """
+        rule, warnings = self._rule(survey, example)
+        why = "as --combine asked" if self.asked else f"see --combine {self.name}=RULE"
+        notes.decided(rule, f"A unit's {self.name!r} is {_MEANINGS[rule]} ({why}).", self.name)
+        return rule, warnings
+
+    def _rule(self, survey: Survey, example: Callable[[Column], str]) -> tuple[Rule, list[str]]:
+        if self.asked == "once" and (varied := survey.near + survey.different):
+            return "once", [
+                f"The rows of a unit differ in {self.name!r} for {varied:,} of the units, such as "
+                f"{example(self._differs)}. The least value of each was taken."
+            ]
+        if self.asked:
+            return self.asked, []
+        if self.role == "covariate":
+            return self._covariate_rule(survey, example)
+        if self.role == "pre_period":
+            return "sum", self._pre_period_doubts(survey, example)
+        return "sum", self._metric_doubts(survey)
+
+    def _covariate_rule(
+        self, survey: Survey, example: Callable[[Column], str]
+    ) -> tuple[Rule, list[str]]:
+        varied = survey.near + survey.different
+        if not varied:
+            return "once", []
+        if survey.equal + survey.near >= _MANY * (survey.equal + varied):
+            raise InputError(
+                f"The covariate {self.name!r} looks like one value repeated on each row of a unit, "
+                f"but its rows differ for {varied:,} of the {survey.equal + varied:,} units with "
+                f"several, such as {example(self._differs)}. {self._choice}"
+            )
+        return "sum", [
+            f"The covariate {self.name!r} differs between a unit's outcome rows, so they were "
+            "summed. If the treatment changes the number of rows, the adjusted figures are "
+            f"biased: give it in --pre-period. --combine {self.name}=sum confirms the sum."
+        ]
+
+    def _pre_period_doubts(self, survey: Survey, example: Callable[[Column], str]) -> list[str]:
+        # If every unit has as many rows, the sum is a multiple of the value, and adjusts alike.
+        if survey.fewest_rows == survey.most_rows or not survey.repeats_in(_MOST):
+            return []
+        unit = example((F.col(f"{self.alias}_count") > 1) & ~self._differs & (self._most != 0))
+        fact = f"In --pre-period, {self.name!r} repeats one value on the rows of units like {unit}."
+        if survey.repeats_in(_NEARLY_ALL, _FEWEST_UNITS):
+            raise InputError(f"{fact} {self._choice}")
+        return [f"{fact} The rows were summed. {self._choice}"]
+
+    def _metric_doubts(self, survey: Survey) -> list[str]:
+        # Counting rows is what a ratio such as clicks/views is for.
+        if self.role == "metric" and survey.above_one and not survey.fractional:
+            return [
+                f"{self.name!r} is true or false in each row, and its true rows were counted, so "
+                f"it is above 1 for {survey.above_one:,} of the units, and is not a rate. Pass "
+                f"--combine {self.name}=ever for the share of units for which it was ever true, "
+                f"or --combine {self.name}=sum to confirm the count."
+            ]
+        if survey.repeats_in(_NEARLY_ALL, _FEWEST_UNITS):
+            return [
+                f"{self.name!r} repeats one value on the rows of {survey.repeats:,} units, as "
+                f"after a join or a double export. The rows were summed. {self._choice}"
+            ]
+        return []
+
+    @property
+    def _choice(self) -> str:
+        return (
+            f"Pass --combine {self.name}=once to take one value for each unit, or "
+            f"--combine {self.name}=sum to add up its rows."
+        )
+
+    @property
+    def _least(self) -> Column:
+        return F.coalesce(f"{self.alias}_least", self.alias)
+
+    @property
+    def _most(self) -> Column:
+        return F.coalesce(f"{self.alias}_most", self._least)
+
+    @property
+    def _differs(self) -> Column:
+        return self._most - self._least > _NOISE * F.abs(self._most)
+
+    @property
+    def _is_near(self) -> Column:
+        return self._most - self._least <= _NEAR * F.greatest(F.abs(self._most), F.lit(1.0))
