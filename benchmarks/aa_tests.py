@@ -16,9 +16,10 @@ import scipy.sparse as sp
 
 from bipclust_spark import partition
 from bipclust_spark.analysis.cluster_sums import OUTCOME, ClusterSums
-from bipclust_spark.analysis.estimators.base import Trial, cuped
+from bipclust_spark.analysis.estimators.difference import cuped
 from bipclust_spark.analysis.fisher import randomization_test
 from bipclust_spark.analysis.power import Goal, aa_std_error, false_alarms
+from bipclust_spark.analysis.trial import Trial
 from bipclust_spark.randomization.arms import CONTROL, TREATMENT, apportion, draw_arms
 
 SPLIT = "2011-07-01"

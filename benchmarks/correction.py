@@ -16,8 +16,9 @@ import scipy.sparse as sp
 from bipclust_spark import partition
 from bipclust_spark.analysis.checks import ALARM
 from bipclust_spark.analysis.cluster_sums import OUTCOME, ClusterSums
-from bipclust_spark.analysis.estimators.base import Trial, dim
+from bipclust_spark.analysis.estimators.difference import dim
 from bipclust_spark.analysis.estimators.exposure import corrected, exposure_columns
+from bipclust_spark.analysis.trial import Trial
 from bipclust_spark.graph.model import shares
 
 

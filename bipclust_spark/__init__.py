@@ -1,44 +1,77 @@
 """Cluster-randomized designs for one-sided bipartite experiments.
 
-Each name is imported on first use, so that `partition` never loads Spark.
+Each name is imported on first use, so that `partition` never loads Spark. Type checkers and editors
+read the imports below instead.
 """
 
 from __future__ import annotations
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from bipclust_spark.version import VERSION
 
 if TYPE_CHECKING:
-    from bipclust_spark.errors import InputError as InputError
+    from bipclust_spark.api.analyzing import analyze
+    from bipclust_spark.api.designing import assign, design, open_design, score
+    from bipclust_spark.api.folding import clustered_graph, fold, fold_graph
+    from bipclust_spark.api.planning import plan
+    from bipclust_spark.api.studies import demo, reproduce
+    from bipclust_spark.clustering.kernels.partition import partition
+    from bipclust_spark.errors import InputError
+    from bipclust_spark.results import Analysis, Design, Effect, Plan
+    from bipclust_spark.study.compare import compare_designs
 
 __version__ = VERSION
 
+__all__ = [
+    "Analysis",
+    "Design",
+    "Effect",
+    "InputError",
+    "Plan",
+    "analyze",
+    "assign",
+    "clustered_graph",
+    "compare_designs",
+    "demo",
+    "design",
+    "fold",
+    "fold_graph",
+    "open_design",
+    "partition",
+    "plan",
+    "reproduce",
+    "score",
+]
+
 _HOMES = {
     "InputError": "errors",
+    "Analysis": "results",
+    "Design": "results",
+    "Effect": "results",
+    "Plan": "results",
+    "plan": "api.planning",
+    "design": "api.designing",
+    "assign": "api.designing",
+    "open_design": "api.designing",
+    "score": "api.designing",
+    "analyze": "api.analyzing",
+    "fold": "api.folding",
+    "fold_graph": "api.folding",
+    "clustered_graph": "api.folding",
+    "demo": "api.studies",
+    "reproduce": "api.studies",
     "partition": "clustering.kernels.partition",
-    "design": "commands.design",
-    "open_design": "commands.stored",
-    "fold": "commands.fold",
-    "score": "commands.score",
-    "assign": "commands.assign",
-    "plan": "commands.plan",
-    "analyze": "commands.analyze",
     "compare_designs": "study.compare",
-    "fold_graph": "commands.graphframes",
-    "clustered_graph": "commands.graphframes",
-    "demo": "commands.demo",
-    "reproduce": "commands.reproduce",
 }
 
-__all__ = list(_HOMES)
+if not TYPE_CHECKING:  # To a type checker, this function would make every misspelt name valid.
 
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -118,6 +118,8 @@ class Option:
             if str(value).lower() not in _SWITCH:
                 raise self._refusal("true or false", value)
             return _SWITCH[str(value).lower()]
+        if isinstance(value, numbers.Integral) and not isinstance(value, bool):
+            value = str(value)  # An arm or a stratum's size may be written as a number.
         if not isinstance(value, str):
             raise self._refusal("text", value)
         if self.choices and value not in self.choices:

@@ -8,20 +8,25 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass
-from typing import Any, Literal, TypeVar
+from typing import Any, ClassVar, Literal, TypeVar
 
 from bipclust_spark.errors import InputError
 from bipclust_spark.graph.model import Model
+from bipclust_spark.graph.spec import GraphSpec
 from bipclust_spark.io.config import read_config
+from bipclust_spark.io.moments import TIME_FORMATS
 from bipclust_spark.io.tables import Dialect, Source
 from bipclust_spark.limits import MAX_CLUSTERS, MAX_SEED
 from bipclust_spark.options import Place, option, options_of
 from bipclust_spark.redaction import redact
+from bipclust_spark.results import Design
 
 __all__ = [
     "MAX_CLUSTERS",
     "MAX_SEED",
+    "DrawSettings",
     "EdgeSettings",
     "OutputSettings",
     "Place",
@@ -29,14 +34,22 @@ __all__ = [
     "SearchSettings",
     "Settings",
     "Source",
+    "TimeSettings",
     "option",
     "resolve",
+    "with_config",
 ]
+
+
+S = TypeVar("S", bound="Settings")
 
 
 @dataclass(frozen=True)
 class Settings:
     """What every command takes. A subclass adds checks across its fields in `check`."""
+
+    # The names of the settings that the user gave. `resolve` sets them on the instance.
+    given: ClassVar[frozenset[str]] = frozenset()
 
     config: Place | None = option(
         "a YAML file whose keys are these flags; a flag wins",
@@ -67,9 +80,20 @@ class Settings:
         """Raise `InputError` if the settings contradict each other."""
 
     def sources(self) -> dict[str, Source]:
-        """The inputs that were given, by setting."""
+        """The inputs that were given, by setting. A `Design` stands for its assignment."""
         names = (name for name, declared in options_of(type(self)).items() if declared.is_source)
-        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+        return {
+            name: source.assignment if isinstance(source, Design) else source
+            for name in names
+            if (source := getattr(self, name)) is not None
+        }
+
+    def inheriting(self: S, values: Mapping[str, Any]) -> S:
+        """These settings, with `values` in place of the defaults that the user left alone."""
+        inherited = copy(self)
+        for name in values.keys() & options_of(type(self)).keys() - self.given:
+            object.__setattr__(inherited, name, values[name])
+        return inherited
 
     def record(self) -> dict[str, Any]:
         """The settings as a result stores them: plain JSON values, with no credentials."""
@@ -90,6 +114,11 @@ class Settings:
         sources = {name for name, declared in options_of(type(self)).items() if declared.is_source}
         command = {"command": type(self).__module__.rpartition(".")[2]}
         return command | self.record() | dict.fromkeys(sources) | fingerprints
+
+    @classmethod
+    def defaults(cls) -> dict[str, Any]:
+        """The default of each setting that has one."""
+        return {name: each.default for name, each in options_of(cls).items() if not each.required}
 
 
 @dataclass(frozen=True)
@@ -113,8 +142,11 @@ class OutputSettings(Settings):
 
 @dataclass(frozen=True)
 class ReaderSettings(Settings):
-    """What settles a CSV file that can be read in two ways."""
+    """Overrides of what the readers detect."""
 
+    null: tuple[str, ...] = option(
+        "a spelling of a missing value; may be repeated", default=(), metavar="TEXT"
+    )
     encoding: str | None = option(
         "text encoding of CSV files (default: detected)", default=None, metavar="NAME"
     )
@@ -127,7 +159,9 @@ class ReaderSettings(Settings):
 
     @property
     def dialect(self) -> Dialect:
-        return Dialect(encoding=self.encoding, delimiter=self.delimiter, decimal=self.decimal)
+        return Dialect(
+            encoding=self.encoding, delimiter=self.delimiter, decimal=self.decimal, nulls=self.null
+        )
 
 
 @dataclass(frozen=True)
@@ -149,8 +183,12 @@ class EdgeSettings(ReaderSettings):
     )
 
     @property
+    def graph(self) -> GraphSpec:
+        return GraphSpec.of(vars(self))
+
+    @property
     def model(self) -> Model:
-        return Model(normalize_dose=self.normalize_dose, normalize_exposure=self.normalize_exposure)
+        return self.graph.model
 
 
 @dataclass(frozen=True)
@@ -172,23 +210,64 @@ class SearchSettings(Settings):
     )
 
 
-S = TypeVar("S", bound=Settings)
+@dataclass(frozen=True)
+class TimeSettings(Settings):
+    """Which column dates the rows of a table."""
+
+    time: str | None = option("the column of times", default=None, metavar="COLUMN")
+    time_format: str | None = option(
+        f"how to read times that are ambiguous: {', '.join(TIME_FORMATS)}",
+        default=None,
+        metavar="NAME",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.time_format not in (None, *TIME_FORMATS):
+            raise InputError(f"--time-format must be one of {', '.join(TIME_FORMATS)}.")
+
+
+@dataclass(frozen=True)
+class DrawSettings(Settings):
+    """What the draw of the arms takes besides the seed."""
+
+    experiment: str | None = option(
+        "a name that salts the draw, so that each experiment gets arms of its own",
+        default=None,
+        metavar="NAME",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.experiment is not None and not (
+            self.experiment.strip() and self.experiment.isprintable()
+        ):
+            raise InputError("--experiment must be a name of printable characters.")
 
 
 def resolve(settings: type[S], given: Mapping[str, Any]) -> S:
     """Build `settings` from flags or keywords, and from the YAML file that they name."""
+    values = with_config(settings, given)
     options = options_of(settings)
-    values = {name: value for name, value in given.items() if value is not None}
-    _refuse_unknown(values, settings, "setting")
-    if "config" in values:
-        path = options["config"].read(values["config"])
-        stored = read_config(path)
-        _refuse_unknown(stored, settings, f"key in {path}")
-        values = {name: value for name, value in stored.items() if value is not None} | values
     missing = [each.flag for name, each in options.items() if each.required and name not in values]
     if missing:
         raise InputError(f"{', '.join(missing)} {'is' if len(missing) == 1 else 'are'} required.")
-    return settings(**values)
+    resolved = settings(**values)
+    object.__setattr__(resolved, "given", frozenset(values))
+    return resolved
+
+
+def with_config(settings: type[Settings], given: Mapping[str, Any]) -> dict[str, Any]:
+    """The given values, over those of the file `config`. A value of None counts as not given."""
+    values = {name: value for name, value in given.items() if value is not None}
+    _refuse_unknown(values, settings, "setting")
+    if "config" not in values:
+        return values
+    path = options_of(settings)["config"].read(values.pop("config"))
+    stored = read_config(path, values.get("master"))
+    _refuse_unknown(stored, settings, f"key in {path}")
+    stored.pop("config", None)
+    return {name: value for name, value in stored.items() if value is not None} | values
 
 
 def _refuse_unknown(values: Mapping[str, Any], settings: type, what: str) -> None:

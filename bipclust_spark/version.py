@@ -2,5 +2,8 @@
 
 VERSION = "0.1.0"
 
-# Raised only when a stored key changes its meaning. Every earlier format must still open.
-FORMAT_VERSION = 1
+# The newest format that this release reads. Every earlier one must still open. A result is stamped
+# with the oldest format that holds all of it, so that earlier releases open what they can.
+#   1: designs, plans and analyses.
+#   2: designs with strata or a placement rule, which an earlier release would ignore.
+FORMAT_VERSION = 2

@@ -6,18 +6,12 @@ from collections.abc import Mapping
 from typing import Any
 
 
-def bias_factor(leak: float, clusters: int) -> float:
-    """2 leak K / (K - 1). Exact for clusters of equal size.
+def delta_bound(factor: float, delta: float, bound: float) -> float:
+    """The largest bias, given the `bias_factor`, under the paper's exposure-mapping lemma.
 
-    Times γ, it is the total effect less the expected difference in means under Y = α + βZ + γe.
-    Times L, it bounds that gap for outcomes that are L-Lipschitz in the exposure.
+    Exposure within `delta` of pure has no effect, and any other at most `bound`.
     """
-    return 2 * leak * clusters / (clusters - 1)
-
-
-def delta_bound(leak: float, clusters: int, delta: float, bound: float) -> float:
-    """The most bias if exposure within `delta` of pure has no effect, and else at most `bound`."""
-    return bias_factor(leak, clusters) * bound / delta
+    return factor * bound / delta
 
 
 def sensitivity(row: Mapping[str, Any], factor: float, gamma: float | None) -> dict[str, Any]:
@@ -42,17 +36,15 @@ def sensitivity(row: Mapping[str, Any], factor: float, gamma: float | None) -> d
 
 
 def biases(
-    leak: float,
-    clusters: int,
+    factor: float,
     *,
     gamma: float | None,
     lipschitz: float | None,
     delta: float | None,
     bound: float | None,
 ) -> dict[str, float | None]:
-    """The three lemmas, each for the constants that were given."""
-    factor = bias_factor(leak, clusters)
-    stepped = None if delta is None or bound is None else delta_bound(leak, clusters, delta, bound)
+    """The three lemmas for this `bias_factor`, each if its constants were given."""
+    stepped = None if delta is None or bound is None else delta_bound(factor, delta, bound)
     return {
         "bias_per_gamma": factor,
         "bias": None if gamma is None else factor * gamma,

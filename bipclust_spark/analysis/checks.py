@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from bipclust_spark.analysis.cluster_sums import ONE, OUTCOME, ClusterSums
-from bipclust_spark.analysis.estimators.base import NotEstimable, Trial, dim
+from bipclust_spark.analysis.estimators.difference import dim
 from bipclust_spark.analysis.regression import Estimate
-from bipclust_spark.randomization.assignment import Assignment
+from bipclust_spark.analysis.trial import NotEstimable, Trial
+
+if TYPE_CHECKING:
+    from bipclust_spark.analysis.evidence import Evidence, Trials
+    from bipclust_spark.randomization.assignment import Assignment
 
 # Stricter than the level of the effects: every analysis runs several of these tests.
 ALARM = 0.01
@@ -21,6 +25,17 @@ ALARM = 0.01
 class Check(NamedTuple):
     rows: list[dict[str, Any]]
     warnings: list[str]
+
+
+def run_all(evidence: Evidence, trials: Trials, edges: str | None) -> dict[str, Check]:
+    """Every check, by its key in the result. `edges` is the log's fingerprint, if there is one."""
+    assignment = evidence.assignment
+    return {
+        "provenance": provenance(assignment, edges),
+        "sample_ratio": sample_ratio(assignment, evidence.control, evidence.observed.present),
+        "balance": balance(trials.covariates),
+        "dominance": dominance(trials.metrics, assignment.clusters),
+    }
 
 
 def provenance(assignment: Assignment, edges: str | None) -> Check:
@@ -44,18 +59,19 @@ def sample_ratio(assignment: Assignment, control: str, present: pd.DataFrame) ->
     """Units with a value of each metric against the units assigned, by arm.
 
     Whole clusters are randomized and may lose units together, so a chi-squared test on units would
-    cry wolf. The share that is present is compared between arms like any other outcome.
+    raise false alarms. The share that is present is compared between arms like any other outcome.
     """
     rows, warnings = [], []
     for metric in present.columns:
         counts = present.loc[assignment.clusters, metric].to_numpy()
         products = np.array([[assignment.sizes, counts], [counts, counts]], dtype=float)
         sums = ClusterSums((ONE, OUTCOME), np.zeros(2), products.transpose(2, 0, 1))
-        trial = Trial(sums, assignment.arms, control)
+        trial = Trial(sums, assignment.arms, control, assignment.strata)
+        gaps = _differences(trial)
         for arm in [control, *trial.treatments]:
             own = assignment.arms == arm
             assigned, observed = int(assignment.sizes[own].sum()), int(counts[own].sum())
-            gap = Estimate(0.0) if arm == control else dim(trial, arm).estimate
+            gap = gaps.get(arm, Estimate(0.0))
             row = {"metric": metric, "arm": arm, "assigned": assigned, "observed": observed}
             rows.append(row | {"lost": assigned - observed, "p_value": gap.p_value})
             if _alarms(gap):
@@ -93,7 +109,8 @@ def dominance(trials: Mapping[str, Trial], clusters: list[str]) -> Check:
                 continue
             cluster, share = clusters[gap.variance_shares.argmax()], gap.variance_shares.max()
             rows.append({"metric": metric, "arm": arm, "cluster": cluster, "share": float(share)})
-            if share > _usual_share(gap.df + 2):  # as many equal clusters would give that df
+            # This many clusters of equal size would give the same degrees of freedom.
+            if share > _critical_share(gap.df + 2):
                 warnings.append(
                     f"The cluster {cluster!r} alone makes {share:.0%} of the variance of "
                     f"{metric!r} in {arm!r} against {trial.control!r}. Look for outliers in it."
@@ -145,10 +162,11 @@ def _alarms(gap: Estimate) -> bool:
     return gap.p_value is not None and gap.p_value < ALARM
 
 
-def _usual_share(clusters: float) -> float:
-    """What the largest of this many equal variances stays below 19 times in 20 (Cochran's C).
+def _critical_share(clusters: float) -> float:
+    """The 5% critical value of Cochran's C, the largest cluster's share of the variance.
 
-    Among many clusters less than a quarter does no harm; among few, 60% always does.
+    It is kept between 25%, which is harmless among many clusters, and 60%, which is harmful even
+    among few.
     """
     return float(
         np.clip(special.betaincinv(0.5, (clusters - 1) / 2, 1 - 0.05 / clusters), 0.25, 0.6)

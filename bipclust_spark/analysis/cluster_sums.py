@@ -48,6 +48,11 @@ class ClusterSums:
     def sizes(self) -> Floats:
         return self.products[:, 0, 0]
 
+    def only(self, names: Sequence[str]) -> ClusterSums:
+        """The sums of these columns alone."""
+        kept = [self.columns.index(name) for name in (ONE, *names)]
+        return ClusterSums((ONE, *names), self.shifts[kept], self.products[:, kept][:, :, kept])
+
     def shift(self, name: str) -> float:
         return float(self.shifts[self.columns.index(name)])
 

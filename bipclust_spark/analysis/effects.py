@@ -2,34 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from bipclust_spark.analysis.checks import ALARM
-from bipclust_spark.analysis.estimators.base import Effect, NotEstimable, Trial
-from bipclust_spark.analysis.fisher import randomization_test
+from bipclust_spark.analysis.estimators.base import Estimator
 from bipclust_spark.analysis.regression import Estimate
+from bipclust_spark.analysis.trial import Comparison, NotEstimable, Trial
 
 Row = dict[str, Any]
 
 _NO_ERROR = (
     "No standard error: the estimate rests on a single cluster, as when an arm has only one."
 )
-_NO_NOISE = "No test or interval: nothing is left to vary between the clusters of an arm."
+_NO_NOISE = "No test or interval: the clusters of each arm all have the same mean."
 _WRONG_MODEL = "The data reject the model that this estimate assumes."
 _NO_LIFT = "No relative lift: the mean under control is 0."
-
-
-@dataclass(frozen=True)
-class Estimator:
-    """`tested_with` names the covariates of its randomization test, if it has one."""
-
-    name: str
-    estimate: Callable[[Trial, str], Effect]
-    tested_with: Sequence[str] | None = None
 
 
 def effects(
@@ -68,6 +58,7 @@ def inference(estimate: Estimate | None, alpha: float) -> Row:
 
 def _row(trial: Trial, arm: str, estimator: Estimator, alpha: float, seed: int) -> Row:
     extras = ["p_holm", "p_randomization", "randomization_exact", "control_mean"]
+    extras += ["randomization_ci_low", "randomization_ci_high"]
     extras += ["lift", "lift_ci_low", "lift_ci_high", "interference", "p_model", "note"]
     row = {"estimator": estimator.name, **inference(None, alpha), **dict.fromkeys(extras)}
     try:
@@ -82,13 +73,14 @@ def _row(trial: Trial, arm: str, estimator: Estimator, alpha: float, seed: int) 
         row |= {"lift": effect.lift.value, "lift_ci_low": low, "lift_ci_high": high}
     if effect.interference is not None:
         row |= {"interference": inference(effect.interference, alpha), "p_model": effect.p_model}
-    if estimator.tested_with is not None:
-        test = randomization_test(trial, arm, estimator.tested_with, seed)
+    if (test := estimator.randomization_test(trial, arm, alpha, seed)) is not None:
+        low, high = test.interval or (None, None)
         row |= {"p_randomization": test.p_value, "randomization_exact": test.exact}
+        row |= {"randomization_ci_low": low, "randomization_ci_high": high}
     return row
 
 
-def _notes(effect: Effect) -> Iterator[str]:
+def _notes(effect: Comparison) -> Iterator[str]:
     if effect.estimate.std_error is None:
         yield _NO_ERROR
     elif effect.estimate.std_error == 0:

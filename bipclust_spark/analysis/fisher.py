@@ -1,76 +1,148 @@
-"""Fisher's randomization test: the arms are drawn again, cluster by cluster."""
+"""Fisher's randomization test, and the interval that comes from inverting it.
+
+The arms are drawn again by the law of the design. No distribution is assumed for the outcomes, so
+the test keeps its level with few clusters and skewed spend, where the t test does not.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
-from itertools import chain, combinations
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy.sparse as sp
+from numpy.typing import NDArray
 
-from bipclust_spark.analysis.cluster_sums import Floats
-from bipclust_spark.analysis.estimators.base import Trial
+from bipclust_spark.analysis.cluster_sums import DENOMINATOR, ONE, Floats
+from bipclust_spark.analysis.regression import residual
+from bipclust_spark.analysis.trial import Trial
 
 MOST_ENUMERATED = 200_000
 _DRAWS = 9_999
 _FEWEST_DRAWS = 999
-_MOST_SHUFFLED = 10**8  # clusters x draws, until the draws are down to the fewest
+# Clusters times draws stays below this, until the draws are down to the fewest.
+_MOST_SHUFFLED = 10**8
 _TIE = 1e-10
 
 
-class Randomization(NamedTuple):
+class RandomizationTest(NamedTuple):
+    """The interval is None where the clusters are too few for any effect to be rejected."""
+
     p_value: float
     exact: bool
+    interval: tuple[float, float] | None = None
+
+
+@dataclass(frozen=True)
+class NullDistribution:
+    """The difference between two arms under each assignment, as a function of the effect.
+
+    If every unit's effect is τ, an assignment would have shown `differences - τ * slopes` once
+    that effect is taken out. The real one shows `observed - τ * observed_slope`. An assignment
+    that leaves an arm without a denominator has NaN.
+    """
+
+    differences: Floats
+    slopes: Floats
+    observed: float
+    observed_slope: float
+    tolerance: float  # Differences that are this close tie but for rounding.
+    exact: bool
+
+    def p_value(self) -> float:
+        """The share of assignments that differ as much as the real one, if there is no effect."""
+        defined = self.differences[~np.isnan(self.differences)]
+        return float(np.mean(np.abs(defined) >= abs(self.observed) - self.tolerance))
+
+    def interval(self, alpha: float) -> tuple[float, float] | None:
+        """The effects that the test does not reject at the level `alpha`.
+
+        An assignment is as extreme as the real one for the effects between two roots, which lie
+        on either side of the estimate. So the ends are order statistics, and need no search.
+        """
+        defined = ~np.isnan(self.differences)
+        differences, slopes = self.differences[defined], self.slopes[defined]
+        # The real assignment and its mirror image are as extreme for every effect.
+        crosses = np.abs(slopes) < self.observed_slope * (1 - 1e-9)
+        rank = math.floor(alpha * len(slopes) + 1e-9) - int((~crosses).sum())
+        if rank < 0:
+            return None
+        signs = np.array([[-1.0], [1.0]])
+        roots = (self.observed + signs * differences[crosses]) / (
+            self.observed_slope + signs * slopes[crosses]
+        )
+        return float(np.sort(roots.min(axis=0))[rank]), float(np.sort(roots.max(axis=0))[-1 - rank])
 
 
 def randomization_test(
+    trial: Trial, arm: Any, covariates: Sequence[str] = (), seed: int = 0, alpha: float = 0.05
+) -> RandomizationTest:
+    """Test that `arm` has no effect on any unit, and find the common effects that fit the data."""
+    null = null_distribution(trial, arm, covariates, seed)
+    return RandomizationTest(null.p_value(), null.exact, null.interval(alpha))
+
+
+def null_distribution(
     trial: Trial, arm: Any, covariates: Sequence[str] = (), seed: int = 0
-) -> Randomization:
-    """How often other splits between `arm` and control differ as much, if no unit has an effect.
+) -> NullDistribution:
+    """Split the clusters of `arm` and control again, while other arms stay as they are.
 
-    Other arms stay as they are. The covariates are fitted blind to the arms, so the test is exact
-    with them too.
+    The covariates are fitted without the arms, so the test is exact with them too. The same arms
+    and seed give the same assignments in the same order, whatever the outcomes.
     """
-    compared = (trial.arms == arm) | (trial.arms == trial.control)
-    residuals = trial.sums.totals(trial.null_residual(covariates))
-    clusters = np.stack([residuals, trial.denominators], axis=1)[compared]
-    in_arm = trial.arms[compared] == arm
-    # The statistic is symmetric, so only the smaller side needs to be drawn.
-    side = in_arm if 2 * in_arm.sum() <= len(in_arm) else ~in_arm
-    count, size = len(side), int(side.sum())
+    sums, compared = trial.sums, (trial.arms == arm) | (trial.arms == trial.control)
+    law = trial.randomization.among(compared)
+    # An effect of 1 adds this to the outcomes of the treated.
+    unit_effect = trial.within(arm, sums.column(DENOMINATOR if trial.is_ratio else ONE))
+    regressors = [sums.constant(1.0), *map(sums.centred, covariates)]
+    terms = trial.null_residual(covariates), residual(sums, regressors, trial.pooled(unit_effect))
+    totals = np.stack([sums.totals(term)[compared] for term in terms])
+    # Within a small stratum the denominator of a ratio is often 0, so there the units count.
+    sizes = (sums.sizes if law.is_stratified else trial.denominators)[compared]
 
-    exact = bool(special.binom(count, size) <= MOST_ENUMERATED)
-    if exact:
-        splits = np.fromiter(chain.from_iterable(combinations(range(count), size)), np.int32)
-        drawn = np.zeros((math.comb(count, size), 2))
-        for members in splits.reshape(-1, size).T:
-            drawn += clusters[members]
-    else:  # The real split counts as one of the draws, which keeps the test valid.
-        drawn = np.vstack([clusters[side].sum(axis=0), *_sample(clusters, size, seed)])
+    draws = int(np.clip(_MOST_SHUFFLED // len(sizes), _FEWEST_DRAWS, _DRAWS))
+    most = min(MOST_ENUMERATED, _MOST_SHUFFLED // len(sizes))
+    assignments = law.assignments(seed, most_enumerated=most, draws=draws)
+    treated = law.codes[law.arms == arm][0]
+    difference = _Difference(totals, sizes, law.strata)
+    drawn = np.hstack([difference(batch == treated) for batch in assignments])
+    observed, observed_slope = difference((law.arms == arm)[None])[:, 0]
 
-    whole = clusters.sum(axis=0)
-    observed = _difference(clusters[side].sum(axis=0)[None], whole)[0]
-    # Splits that tie but for rounding must count, also where the covariates explain everything.
-    spread = math.sqrt(trial.sums.variance(trial.null_residual()))
-    tie = _TIE * spread * trial.sums.sizes.sum() / np.abs(trial.denominators).sum()
-    return Randomization(float(np.mean(_difference(drawn, whole) >= observed - tie)), exact)
-
-
-def _sample(clusters: Floats, size: int, seed: int) -> Iterator[Floats]:
-    """The totals of random sets of `size` clusters, a batch at a time."""
-    rng, count = np.random.default_rng(seed), len(clusters)
-    draws = int(np.clip(_MOST_SHUFFLED // count, _FEWEST_DRAWS, _DRAWS))
-    batch = max(1, 10**6 // count)
-    for start in range(0, draws, batch):
-        members = np.tile(np.arange(count) < size, (min(batch, draws - start), 1)).astype(float)
-        yield rng.permuted(members, axis=1) @ clusters
+    # Assignments that tie but for rounding must count, also where the covariates explain all.
+    spread = math.sqrt(sums.variance(trial.null_residual()))
+    tolerance = _TIE * spread * sums.sizes[compared].sum() / np.abs(sizes).sum()
+    orientation = math.copysign(1.0, observed_slope)
+    differences, slopes = orientation * drawn
+    return NullDistribution(
+        differences,
+        slopes,
+        float(orientation * observed),
+        float(abs(observed_slope)),
+        float(tolerance),
+        assignments.exact,
+    )
 
 
-def _difference(side: Floats, whole: Floats) -> Floats:
-    """|ratio of one side - ratio of the other|, for the splits that leave neither side empty."""
-    other = whole - side
-    defined = (side[:, 1] != 0) & (other[:, 1] != 0)
-    side, other = side[defined], other[defined]
-    return np.asarray(np.abs(side[:, 0] / side[:, 1] - other[:, 0] / other[:, 1]))
+class _Difference:
+    """The treated mean less the control mean of each row of `totals`, averaged over the strata."""
+
+    def __init__(self, totals: Floats, sizes: Floats, strata: NDArray[np.int_]) -> None:
+        cells = strata, np.arange(len(strata))
+        self._by_stratum = [sp.csr_array((values, cells)) for values in (sizes, *totals)]
+        self._whole = np.array([np.bincount(strata, values) for values in (sizes, *totals)])
+        self._is_stratified = bool(strata.any())
+        self._empty = _TIE * np.abs(sizes).sum()
+
+    def __call__(self, is_treated: NDArray[np.bool_]) -> Floats:
+        """A column for each row of `is_treated`, which is an assignment."""
+        indicators = np.ascontiguousarray(is_treated.T, dtype=float)
+        treated = np.array([matrix @ indicators for matrix in self._by_stratum])
+        control = self._whole[:, :, None] - treated
+        both = (np.abs(treated[0]) > self._empty) & (np.abs(control[0]) > self._empty)
+        means = [side[1:] / np.where(both, side[0], 1.0) for side in (treated, control)]
+        weights = both * (self._whole[0][:, None] if self._is_stratified else 1.0)
+        total = weights.sum(axis=0)
+        weighted = (weights * (means[0] - means[1])).sum(axis=1)
+        return np.asarray(weighted / np.where(total > 0, total, np.nan))

@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from bipclust_spark.analysis.bias import bias_factor
 from bipclust_spark.analysis.cluster_sums import ClusterSums
-from bipclust_spark.analysis.estimators.base import NotEstimable, Trial, cuped
+from bipclust_spark.analysis.estimators.difference import cuped
+from bipclust_spark.analysis.trial import NotEstimable, Trial
+from bipclust_spark.randomization.law import bias_factor
 
 Row = dict[str, Any]
 
@@ -80,9 +81,19 @@ def false_alarms(sums: ClusterSums, goal: Goal, covariates: Sequence[str] = ()) 
 
 
 def candidate(
-    sums: ClusterSums, leak: float, goal: Goal, covariates: Sequence[str], *, by_unit: bool = False
+    sums: ClusterSums,
+    leak: float,
+    goal: Goal,
+    covariates: Sequence[str],
+    *,
+    by_unit: bool = False,
+    active_share: float = 1.0,
 ) -> Row:
-    """A design with these cluster sums, or unit-level randomization of the same units."""
+    """A design with these cluster sums, or unit-level randomization of the same units.
+
+    `leak` is a mean over the `active_share` of the units. The others meet no item, and so add
+    nothing to the bias of a mean over all units.
+    """
     count = int(sums.sizes.sum()) if by_unit else len(sums.sizes)
     plain = aa_std_error(sums, goal, by_unit=by_unit)
     adjusted = aa_std_error(sums, goal, covariates, by_unit=by_unit) if covariates else None
@@ -95,7 +106,8 @@ def candidate(
         "std_error_cuped": adjusted,
         "mde_cuped": None if adjusted is None else goal.mde(adjusted, count),
         "false_alarms": None if by_unit else false_alarms(sums, goal, covariates),
-        "bias_per_spillover": bias_factor(leak, count) / 2,  # a spillover is 2γ
+        # The spillover, from nobody treated to everybody, is 2γ.
+        "bias_per_spillover": bias_factor(leak * active_share, count) / 2,
     }
 
 

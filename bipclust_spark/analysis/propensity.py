@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from itertools import combinations_with_replacement, islice
-from typing import Any
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -12,12 +11,12 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
-from scipy import special
 
 from bipclust_spark.analysis.estimators.ips import pure_hits
 from bipclust_spark.errors import InputError
 from bipclust_spark.graph.exposure import Cells, cluster_fold, count_cluster_pairs
 from bipclust_spark.randomization.assignment import Assignment
+from bipclust_spark.randomization.law import Randomization
 
 DRAWS = 4_000
 MOST_ENUMERATED = 5_000
@@ -34,10 +33,10 @@ def propensities(graph: Cells, assignment: Assignment, delta: float, seed: int) 
             f"The propensities need {pairs:,} pairs of an edge and a cluster; the limit is "
             f"{MAX_PAIRS:,}. Leave out --delta: on so dense a graph hardly a unit is pure."
         )
-    clusters, arms = assignment.clusters, assignment.arms
+    clusters, law = assignment.clusters, assignment.randomization
 
     def simulate(fold: pd.DataFrame) -> pd.DataFrame:
-        return count_hits(fold, clusters, arms, delta, seed)
+        return count_hits(fold, clusters, law, delta, seed)
 
     task = F.pmod(F.xxhash64("unit"), F.lit(pairs // _PAIRS_A_TASK + 1)).alias("task")
     tasks = cluster_fold(graph).select("*", task).groupBy("task")
@@ -45,7 +44,7 @@ def propensities(graph: Cells, assignment: Assignment, delta: float, seed: int) 
 
 
 def count_hits(
-    fold: pd.DataFrame, clusters: Sequence[str], arms: NDArray[Any], delta: float, seed: int
+    fold: pd.DataFrame, clusters: Sequence[str], law: Randomization, delta: float, seed: int
 ) -> pd.DataFrame:
     """Every task draws the same assignments, so the split into tasks changes nothing."""
     row, units = pd.factorize(fold["unit"])
@@ -56,36 +55,21 @@ def count_hits(
     labels = np.empty(len(units), dtype=int)
     labels[row] = index.get_indexer(fold["cluster"])
 
-    codes = np.unique(arms, return_inverse=True)[1]
+    codes = law.codes
     members = [np.flatnonzero(codes[labels] == code) for code in range(codes.max() + 1)]
     folds = [matrix[own] for own in members]
     hits, draws = np.zeros((2, len(units)), dtype=np.int64)
-    others, size = _other_assignments(codes, seed), max(1, _CELLS_A_BATCH // max(matrix.shape))
-    while batch := list(islice(others, size)):
-        drawn = np.stack(batch, axis=1)
+    for drawn in _other_assignments(law, seed, max(1, _CELLS_A_BATCH // max(matrix.shape))):
         for code, own in enumerate(members):
-            in_arm = drawn == code
+            in_arm = np.equal(drawn.T, code)
             hits[own] += pure_hits(folds[code], labels[own], in_arm, delta)
             draws[own] += in_arm.sum(axis=1)[labels[own]]
     return pd.DataFrame({"unit": units, "hits": hits, "draws": draws})
 
 
-def _other_assignments(arms: NDArray[np.int_], seed: int) -> Iterator[NDArray[np.int_]]:
+def _other_assignments(law: Randomization, seed: int, rows: int) -> Iterator[NDArray[np.int_]]:
     """All assignments but the real one if they are few, for exact weights; else a sample."""
-    counts = np.bincount(arms)
-    if special.gammaln(len(arms) + 1) - special.gammaln(counts + 1).sum() <= np.log(
-        MOST_ENUMERATED
-    ):
-        return (other for other in _splits(counts) if (other != arms).any())
-    rng = np.random.default_rng(seed)
-    return (rng.permutation(arms) for _ in range(DRAWS))
-
-
-def _splits(counts: NDArray[np.int_]) -> Iterator[NDArray[np.int_]]:
-    """Every way to give counts[n] clusters the arm n."""
-    if len(counts) == 1:
-        yield np.zeros(counts[0], dtype=int)
-        return
-    for rest in _splits(counts[:-1]):
-        for places in combinations_with_replacement(range(len(rest) + 1), counts[-1]):
-            yield np.insert(rest, places, len(counts) - 1)
+    assignments = law.assignments(seed, most_enumerated=MOST_ENUMERATED, draws=DRAWS)
+    for batch in islice(assignments, 0 if assignments.exact else 1, None):
+        others = batch[(batch != law.codes).any(axis=1)] if assignments.exact else batch
+        yield from (others[start : start + rows] for start in range(0, len(others), rows))

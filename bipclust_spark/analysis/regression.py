@@ -51,7 +51,7 @@ class Fit:
     """A fitted regression, in the coordinates that make its regressors orthonormal."""
 
     basis: Floats  # regressors x rank: W = X basis
-    blind: Floats  # regressors x (regressors - rank): directions that the data do not determine
+    null_space: Floats  # regressors x (regressors - rank): directions that the data leave open
     loadings: Floats  # W'y
     scores: Floats  # W_c' (residuals of c)
     leverages: Floats  # the eigenvalues of S_c
@@ -62,10 +62,10 @@ class Fit:
     def coefficients(self) -> Floats:
         return np.asarray(self.basis @ self.loadings)
 
-    def determines(self, contrast: Floats) -> bool:
+    def is_estimable(self, contrast: Floats) -> bool:
         """Whether this combination of coefficients is the same in every solution."""
-        seen, unseen = np.linalg.norm(contrast @ self.basis), np.linalg.norm(contrast @ self.blind)
-        return bool(unseen <= 1e-6 * seen)
+        undetermined = np.linalg.norm(contrast @ self.null_space)
+        return bool(undetermined <= 1e-6 * np.linalg.norm(contrast @ self.basis))
 
     def estimate(self, contrast: Floats) -> Estimate:
         direction = contrast @ self.basis
@@ -97,17 +97,17 @@ def fit(sums: ClusterSums, regressors: Sequence[Term], outcome: Term) -> Fit:
     """Regress one term on others. Redundant regressors do no harm."""
     cross = sums.cross([*regressors, outcome])
     gram, moments = cross[:, :-1, :-1], cross[:, :-1, -1]
-    basis, blind = _orthonormalize(gram.sum(axis=0))
+    basis, null_space = _orthonormalize(gram.sum(axis=0))
     blocks = basis.T @ gram @ basis
     loadings = moments.sum(axis=0) @ basis
     leverages, axes = np.linalg.eigh(blocks)
     size = np.sqrt(max(cross[:, -1, -1].sum(), 0.0) / sums.sizes.sum())
     scores = moments @ basis - blocks @ loadings
-    return Fit(basis, blind, loadings, scores, leverages, axes, _ROUNDING * size)
+    return Fit(basis, null_space, loadings, scores, leverages, axes, _ROUNDING * size)
 
 
 def residual(sums: ClusterSums, regressors: Sequence[Term], outcome: Term) -> Term:
-    """What the regressors leave of the outcome."""
+    """The residual of the outcome after a regression on these terms."""
     slopes = fit(sums, regressors, outcome).coefficients
     return np.asarray(outcome - np.tensordot(slopes, np.stack(regressors), axes=1))
 

@@ -51,7 +51,8 @@ def _in_memory(
 ) -> tuple[Measures, dict[str, Any]]:
     with step("Clustering in memory"):
         matrix = collect(edges, extra_units)
-        bounds_of(len(matrix.units), options.clusters, options.max_ratio)  # This checks K.
+        if options.method != "unit":  # The rivals do not check the number of clusters.
+            bounds_of(len(matrix.units), options.clusters, options.max_ratio)
         keywords: dict[str, Any] = {
             "effort": options.effort,
             "seed": options.seed,

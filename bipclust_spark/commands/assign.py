@@ -7,30 +7,44 @@ from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from bipclust_spark.analysis.checks import provenance
 from bipclust_spark.commands import caveats
 from bipclust_spark.commands.base import command
-from bipclust_spark.commands.stored import Design, load, store
-from bipclust_spark.commands.workspace import workspace
+from bipclust_spark.commands.inputs import read_arms
+from bipclust_spark.commands.stored import finished_design, publish_design
+from bipclust_spark.commands.workspace import Workspace, workspace
 from bipclust_spark.errors import InputError
-from bipclust_spark.progress import step
 from bipclust_spark.randomization.arms import CONTROL, MAX_ARMS, TREATMENT, apportion, draw_arms
-from bipclust_spark.randomization.assignment import Assignment, read_assignment
-from bipclust_spark.settings import MAX_SEED, OutputSettings, ReaderSettings, Source, option
+from bipclust_spark.randomization.assignment import Assignment
+from bipclust_spark.results import Design
+from bipclust_spark.settings import (
+    MAX_SEED,
+    DrawSettings,
+    OutputSettings,
+    ReaderSettings,
+    Source,
+    option,
+)
 from bipclust_spark.store.designs import ASSIGNMENT, DESIGN
 
 _OF_THE_OLD_DRAW = ("format_version", "version", "arms", "treated")
 
 
 @dataclass(frozen=True)
-class AssignSettings(ReaderSettings, OutputSettings):
-    assignment: Source = option(
+class AssignSettings(ReaderSettings, DrawSettings, OutputSettings):
+    assignment: Source | Design = option(
         "a design's folder, or any table of units and clusters", metavar="PATH", kw_only=False
     )
-    seed: int = option(
-        "seed of the new arms", metavar="N", minimum=0, maximum=MAX_SEED, kw_only=False
+    seed: int | None = option(
+        "seed of the new arms (required, unless --experiment is given)",
+        default=None,
+        metavar="N",
+        minimum=0,
+        maximum=MAX_SEED,
+        kw_only=False,
     )
     arms: Mapping[str, float] | None = option(
         "the arms and their shares (default: control=1,treatment=1)",
@@ -40,6 +54,8 @@ class AssignSettings(ReaderSettings, OutputSettings):
     unit: str = option("the column of units", default="unit", metavar="COLUMN")
 
     def check(self) -> None:
+        if self.seed is None and self.experiment is None:
+            raise InputError("--seed is required, or else --experiment.")
         if not 2 <= len(self.shares) <= MAX_ARMS or min(self.shares.values()) <= 0:
             raise InputError(f"--arms must give 2 to {MAX_ARMS} arms, each a share above 0.")
 
@@ -52,39 +68,43 @@ class AssignSettings(ReaderSettings, OutputSettings):
 def assign(settings: AssignSettings) -> Design:
     """Draw arms again for the clusters of a design, or of any table of units and clusters."""
     with workspace(settings, DESIGN, (ASSIGNMENT,)) as work:
-        with step("Reading the clusters"):
-            old = read_assignment(
-                work.spark,
-                settings.assignment,
-                unit=settings.unit,
-                dialect=settings.dialect,
-                arms=False,
-            )
-        identity = settings.identity(assignment=old.fingerprint, arms=dict(settings.shares))
-        if work.output and (stored := work.output.finished(identity)):
-            return load(work.spark, work.output.folder, stored)
+        old = read_arms(work, settings, settings.assignment, settings.unit, required=False)
+        work.identity["arms"] = dict(settings.shares)
+        if finished := finished_design(work):
+            return finished
 
-        count = len(old.clusters)
-        counts = apportion(count, settings.shares)
-        arms = draw_arms(count, counts, settings.seed)
-        drawn = work.spark.createDataFrame(
-            pd.DataFrame({"label": old.clusters, "cluster": range(count), "arm": arms}),
-            "label string, cluster int, arm string",
-        )
-        units = old.frame.select("unit", F.col("cluster").alias("label"))
-        summary = _summary(old, settings)
-        warnings = [*summary["warnings"], *caveats.few_clusters(min(counts.values()), count)]
-        if (arms == old.arms).all():
-            warnings.append("These are the very arms of the old design. Try another --seed.")
-        summary["warnings"] = warnings
-        return store(work, units.join(F.broadcast(drawn), "label", "inner"), summary, identity)
+        counts = apportion(old.cluster_count, settings.shares)
+        assignment = _redraw(work, settings, old, counts)
+        work.warn(caveats.few_clusters(min(counts.values()), old.cluster_count))
+        return publish_design(work, assignment, _summary(old, settings))
+
+
+def _redraw(
+    work: Workspace, settings: AssignSettings, old: Assignment, counts: Mapping[str, int]
+) -> DataFrame:
+    """The old clusters, numbered from 0, with new arms that are drawn within the old strata."""
+    count, strata = len(old.clusters), old.randomization.strata
+    arms = draw_arms(
+        count, counts, settings.seed or 0, strata=strata, experiment=settings.experiment
+    )
+    if (arms == old.arms).all():
+        work.warn(["These are the very arms of the old design. Try another --seed."])
+    drawn = work.spark.createDataFrame(
+        pd.DataFrame(
+            {"label": old.clusters, "cluster": range(count), "arm": arms, "stratum": strata}
+        ),
+        "label string, cluster int, arm string, stratum int",
+    )
+    units = old.frame.select("unit", F.col("cluster").alias("label"))
+    assignment = units.join(F.broadcast(drawn), "label", "inner")
+    return assignment.drop("stratum") if old.strata is None else assignment
 
 
 def _summary(old: Assignment, settings: AssignSettings) -> dict[str, Any]:
     """What the old design measured, if it still describes these clusters; else only their sizes."""
     sizes = old.sizes.tolist()
     summary = {"units": sum(sizes), "clusters": len(sizes), "sizes": sizes, "leak": None}
-    summary |= {"smallest": min(sizes), "largest": max(sizes), "settings": settings.record()}
+    summary |= {"smallest": min(sizes), "largest": max(sizes), "fingerprints": {}}
     if old.design is None:
         renumbered = old.clusters != [str(number) for number in range(len(sizes))]
         return summary | {"warnings": ["The clusters are now numbered from 0."] * renumbered}
@@ -94,7 +114,7 @@ def _summary(old: Assignment, settings: AssignSettings) -> dict[str, Any]:
 
     earlier = old.design.get("settings", {})
     kept = {key: value for key, value in earlier.items() if key not in _OF_THE_OLD_DRAW}
-    new = {key: settings.record()[key] for key in ("assignment", "seed", "arms")}
+    new = {key: settings.record()[key] for key in ("assignment", "seed", "experiment", "arms")}
     measures = {key: value for key, value in old.design.items() if key not in _OF_THE_OLD_DRAW}
     return measures | {
         "settings": {"cluster_seed": earlier.get("seed")} | kept | new,

@@ -3,24 +3,22 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 from pyspark.sql import DataFrame
 
-from bipclust_spark.commands.analyze import Analysis, AnalyzeSettings, analyze
+from bipclust_spark.commands.analyze import AnalyzeSettings, analyze
 from bipclust_spark.commands.base import command
 from bipclust_spark.commands.design import DesignSettings, design
-from bipclust_spark.commands.plan import Plan, PlanSettings, plan
-from bipclust_spark.commands.stored import Design
+from bipclust_spark.commands.plan import PlanSettings, plan
 from bipclust_spark.commands.workspace import Workspace, workspace
 from bipclust_spark.progress import step
 from bipclust_spark.redaction import redact
-from bipclust_spark.report.demo import describe
-from bipclust_spark.report.document import Displayed, Report
+from bipclust_spark.results import Demo
 from bipclust_spark.settings import MAX_SEED, OutputSettings, option
-from bipclust_spark.store.folder import Summary, stamped
+from bipclust_spark.store.folder import Summary
 from bipclust_spark.study import coupon
 
 _UNITS = 6000
@@ -45,27 +43,11 @@ class DemoSettings(OutputSettings):
         return {"out": out, "overwrite": self.overwrite, "scratch": self.scratch, "seed": self.seed}
 
 
-@dataclass(frozen=True, repr=False)
-class Demo(Displayed):
-    """`summary` is the content of demo.json. Each step's own result stands beside it."""
-
-    summary: Summary
-    plan: Plan
-    design: Design
-    analysis: Analysis
-    folder: str | None = None
-
-    def report(self) -> Report:
-        steps = self.plan.summary, self.design.summary, self.analysis.summary
-        return describe(self.summary, *steps, self.folder)
-
-
 @command(DemoSettings, needs_out=False)
 def demo(settings: DemoSettings) -> Demo:
     """Go from a made-up log to a decision, and set the true effect beside the estimates."""
     with workspace(settings, "demo.json", _TABLES) as work:
-        if work.output:
-            work.output.finished(settings.identity())  # Refuse before any step's folder changes.
+        work.finished()  # This refuses another demo's folder before any step changes it.
         with step("Making a marketplace"):
             market = coupon.Coupon(_UNITS, settings.seed)
             orders = _kept(work, market.orders(0), "orders")
@@ -93,14 +75,13 @@ def demo(settings: DemoSettings) -> Demo:
             "direct_effect": coupon.DIRECT,
             "spillover": coupon.SPILLOVER,
             "unit_level_estimate": market.unit_level_estimate(),
-            "settings": settings.record(),
         }
-        made = Demo(stamped(summary), planned, designed, analysis)
-        if work.output is None:
-            return made
-        made = replace(made, folder=redact(str(settings.out)))
-        work.output.publish(made.summary, settings.identity(), made.report().page())
-        return made
+        folder = settings.out and redact(str(settings.out))
+
+        def result(summary: Summary) -> Demo:
+            return Demo(summary, planned, designed, analysis, folder or None)
+
+        return result(work.publish(summary, lambda summary: result(summary).report()))
 
 
 def _kept(work: Workspace, table: pd.DataFrame, name: str) -> DataFrame:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
@@ -13,8 +13,8 @@ from bipclust_spark.clustering.budget import task_edges_of
 from bipclust_spark.clustering.pipeline import METHODS, SearchOptions, cluster
 from bipclust_spark.commands import caveats
 from bipclust_spark.commands.base import command
-from bipclust_spark.commands.inputs import read_log
-from bipclust_spark.commands.stored import Design, load, store
+from bipclust_spark.commands.inputs import read_log, reading
+from bipclust_spark.commands.stored import finished_design, publish_design
 from bipclust_spark.commands.workspace import Workspace, workspace
 from bipclust_spark.errors import InputError
 from bipclust_spark.graph.edges import Edges
@@ -24,9 +24,13 @@ from bipclust_spark.io.by_unit import read_by_unit
 from bipclust_spark.io.id_checks import id_check, review_ids
 from bipclust_spark.io.tables import Field
 from bipclust_spark.progress import step
-from bipclust_spark.randomization.arms import CONTROL, TREATMENT, draw_arms, with_arms
+from bipclust_spark.randomization.arms import CONTROL, TREATMENT, draw_arms
+from bipclust_spark.randomization.assignment import with_arms
+from bipclust_spark.randomization.strata import activity, group_by_rank, share_within_strata
+from bipclust_spark.results import Design
 from bipclust_spark.settings import (
     MAX_CLUSTERS,
+    DrawSettings,
     EdgeSettings,
     OutputSettings,
     SearchSettings,
@@ -38,9 +42,14 @@ from bipclust_spark.store.fingerprints import fingerprint
 
 
 @dataclass(frozen=True)
-class DesignSettings(EdgeSettings, SearchSettings, OutputSettings):
+class DesignSettings(EdgeSettings, SearchSettings, DrawSettings, OutputSettings):
     edges: Source = option("the interaction log", metavar="PATH", kw_only=False)
-    clusters: int = option("the number of clusters", metavar="K", kw_only=False)
+    clusters: int | None = option(
+        "the number of clusters (required, unless --method is unit)",
+        default=None,
+        metavar="K",
+        kw_only=False,
+    )
     units: Source | None = option(
         "more units to assign, such as those with no history", default=None, metavar="PATH"
     )
@@ -49,6 +58,11 @@ class DesignSettings(EdgeSettings, SearchSettings, OutputSettings):
     )
     treated: int | None = option(
         "the number of treated clusters (default: half, rounded down)", default=None, metavar="K_T"
+    )
+    strata: str | None = option(
+        "draw the arms within pairs of like clusters, or within groups of N",
+        default=None,
+        metavar="pairs|N",
     )
     method: str = option(
         f"how to cluster: {', '.join(METHODS)}", default=METHODS[0], metavar="NAME"
@@ -62,10 +76,33 @@ class DesignSettings(EdgeSettings, SearchSettings, OutputSettings):
     def check(self) -> None:
         if self.method not in METHODS:
             raise InputError(f"--method must be one of {', '.join(METHODS)}, not {self.method!r}.")
+        if self.method == "unit":
+            return
+        if self.clusters is None:
+            raise InputError("--clusters is required.")
         if self.clusters > MAX_CLUSTERS:
             raise InputError(f"--clusters must be from 2 to {MAX_CLUSTERS:,}, not {self.clusters}.")
         if self.clusters > 1:  # Fewer are refused once the units are counted, with their range.
             self.treated_of(self.clusters)
+            self.stratum_size(self.clusters)
+
+    def stratum_size(self, clusters: int) -> int | None:
+        """How many clusters a stratum holds, if there are strata."""
+        if self.strata is None:
+            return None
+        size = 2 if self.strata == "pairs" else int(self.strata) if self.strata.isdecimal() else 0
+        if not 2 <= size <= clusters // 2:
+            raise InputError(
+                f"--strata must be pairs, or a size that gives at least two strata of the "
+                f"{clusters:,} clusters, not {self.strata[:20]!r}."
+            )
+        treated = self.treated_of(clusters)
+        if min(treated, clusters - treated) < clusters // size:
+            raise InputError(
+                f"Each of the {clusters // size:,} strata needs a treated and a control cluster. "
+                "Bring --treated nearer to half, or choose larger --strata."
+            )
+        return size
 
     def treated_of(self, clusters: int) -> int:
         if self.treated is None:
@@ -76,7 +113,7 @@ class DesignSettings(EdgeSettings, SearchSettings, OutputSettings):
 
     def search(self, spark: SparkSession) -> SearchOptions:
         return SearchOptions(
-            clusters=self.clusters,
+            clusters=self.clusters or 1,
             effort=self.effort,
             method=self.method,
             seed=self.seed,
@@ -87,90 +124,101 @@ class DesignSettings(EdgeSettings, SearchSettings, OutputSettings):
         )
 
 
-class _Inputs(NamedTuple):
-    edges: Edges
-    units: DataFrame | None
-    later: Edges | None
-    fingerprints: dict[str, str]
-    warnings: list[str]
-
-
 @command(DesignSettings)
 def design(settings: DesignSettings) -> Design:
     """Cluster the units of a log, draw an arm for each cluster, and measure the leak."""
     with workspace(settings, DESIGN, (ASSIGNMENT, LEAKS)) as work:
         search = settings.search(work.spark)
-        inputs = _read(work, settings)
-        identity = settings.identity(**inputs.fingerprints)
-        if work.output and (stored := work.output.finished(identity)):
-            return load(work.spark, work.output.folder, stored)
+        edges = read_log(work, settings, settings.edges)
+        more_units = _read_units(work, settings, edges)
+        later = _read_holdout(work, settings, edges)
+        if finished := finished_design(work):
+            return finished
 
-        measures = cluster(inputs.edges, inputs.units, search, work.scratch)
+        measures = cluster(edges, more_units, search, work.scratch)
         clusters = measures.per_unit.select("unit", "cluster")
         summary = dict(measures.summary)
-        if inputs.later is not None:
-            with step("Measuring the held-out leak"):
-                budget = task_edges_of(work.spark, settings.task_edges)
-                summary["holdout"] = holdout(
-                    inputs.later, clusters, settings.model, work.scratch, budget
-                )
-
-        count = summary["clusters"]  # A rival method may choose its own.
-        treated = settings.treated_of(count)
-        arms = draw_arms(count, {TREATMENT: treated, CONTROL: count - treated}, settings.seed)
-        summary |= _account(settings, inputs, summary)
-        leaks = measures.per_unit.select("unit", "leak")
-        return store(work, with_arms(clusters, arms), summary, identity, leaks)
+        assignment = _randomize(settings, edges, clusters, summary)
+        summary |= _measure_later(work, settings, later, clusters)
+        summary |= _measure_strata(work, settings, edges, assignment, summary["leak"])
+        summary |= _account(settings, edges, summary)
+        return publish_design(work, assignment, summary, measures.per_unit.select("unit", "leak"))
 
 
-def _read(work: Workspace, settings: DesignSettings) -> _Inputs:
-    edges = read_log(work, settings, settings.edges)
-    fingerprints, warnings = {"edges": edges.fingerprint}, caveats.blank_rows(edges.left_out)
-    units = later = None
-    if settings.units is not None:
-        with step("Reading the units"):
-            units, fingerprints["units"], notes = _read_units(work, settings, settings.units, edges)
-        warnings += notes
-    if settings.holdout is not None:
-        later = read_log(work, settings, settings.holdout, "holdout")
-        fingerprints["holdout"] = later.fingerprint
-        warnings += caveats.blank_rows(later.left_out, "holdout")
-        if later.fingerprint == edges.fingerprint:
-            warnings.append("The holdout is the very log that was clustered, not a later period.")
-    return _Inputs(edges, units, later, fingerprints, warnings)
-
-
-def _read_units(
-    work: Workspace, settings: DesignSettings, source: Source, edges: Edges
-) -> tuple[DataFrame, str, list[str]]:
-    """The distinct units of `--units`, their fingerprint, and what to say about them."""
-    rows = read_by_unit(work.spark, source, settings.unit, dialect=settings.dialect)
-    listed = work.scratch.checkpoint(rows.groupBy("unit").count(), "listed")
-    field = [Field(settings.unit, "unit", "id")]
-    blank = F.sum(F.when(F.col("unit").isNull(), F.col("count")))
-    blanks, kinds, digest = listed.agg(blank, id_check(field), fingerprint("unit")).collect()[0]
-    review_ids(listed, field, kinds)
+def _read_units(work: Workspace, settings: DesignSettings, edges: Edges) -> DataFrame | None:
+    """The distinct units of `--units`."""
+    if settings.units is None:
+        return None
+    with reading("units"):
+        rows = read_by_unit(work.spark, settings.units, settings.unit, dialect=settings.dialect)
+        listed = work.scratch.checkpoint(rows.groupBy("unit").count(), "listed")
+        field = [Field(settings.unit, "unit", "id")]
+        blank = F.sum(F.when(F.col("unit").isNull(), F.col("count")))
+        survey = listed.agg(blank, id_check(field), fingerprint("unit")).collect()[0]
+        blanks, kinds, work.fingerprints["units"] = survey
+        review_ids(listed, field, kinds)
 
     units = listed.where(F.col("unit").isNotNull()).select("unit")
-    warnings = caveats.blank_rows({"blank_unit": blanks}, "unit list")
+    work.warn(caveats.blank_rows({"blank_unit": blanks}, "unit list"))
     if units.join(edges.units, "unit", "left_semi").isEmpty():
-        warnings.append("No unit of --units is in the log. If some should be, their ids differ.")
-    return units, digest, warnings
+        work.warn(["No unit of --units is in the log. If some should be, their ids differ."])
+    return units
 
 
-def _account(
-    settings: DesignSettings, inputs: _Inputs, measured: Mapping[str, Any]
+def _read_holdout(work: Workspace, settings: DesignSettings, edges: Edges) -> Edges | None:
+    if settings.holdout is None:
+        return None
+    later = read_log(work, settings, settings.holdout, "holdout")
+    if later.fingerprint == edges.fingerprint:
+        work.warn(["The holdout is the very log that was clustered, not a later period."])
+    return later
+
+
+def _randomize(
+    settings: DesignSettings, edges: Edges, clusters: DataFrame, measured: Mapping[str, Any]
+) -> DataFrame:
+    """Add each cluster's `arm`, drawn within strata of like clusters if they were asked for."""
+    count = measured["clusters"]  # A rival method may choose its own number.
+    treated = settings.treated_of(count)
+    counts = {TREATMENT: treated, CONTROL: count - treated}
+    strata = None
+    if size := settings.stratum_size(count):
+        strata = group_by_rank(activity(edges, clusters, measured["sizes"]), size)
+    arms = draw_arms(count, counts, settings.seed, strata=strata, experiment=settings.experiment)
+    return with_arms(clusters, arms, strata)
+
+
+def _measure_later(
+    work: Workspace, settings: DesignSettings, later: Edges | None, clusters: DataFrame
 ) -> dict[str, Any]:
+    if later is None:
+        return {}
+    with step("Measuring the held-out leak"):
+        budget = task_edges_of(work.spark, settings.task_edges, later)
+        return {"holdout": holdout(later, clusters, settings.model, work.scratch, budget)}
+
+
+def _measure_strata(
+    work: Workspace, settings: DesignSettings, edges: Edges, assignment: DataFrame, leak: float
+) -> dict[str, Any]:
+    if settings.strata is None:
+        return {}
+    with step("Measuring the leak within strata"):
+        budget = task_edges_of(work.spark, settings.task_edges, edges)
+        share = share_within_strata(edges, assignment, settings.model, work.scratch, budget)
+    strata = assignment.agg(F.max("stratum")).collect()[0][0] + 1
+    return {"strata": strata, "leak_within_strata": share * leak}
+
+
+def _account(settings: DesignSettings, edges: Edges, measured: Mapping[str, Any]) -> dict[str, Any]:
     """How the design was made, and what to beware of."""
     count = measured["clusters"]
     return {
-        "left_out": inputs.edges.left_out,
+        "graph": settings.graph.record(),
+        "left_out": edges.left_out,
         "warnings": [
-            *caveats.little_gain(measured),
+            *([] if settings.method == "unit" else caveats.little_gain(measured)),
             *caveats.imbalance(measured, settings.max_ratio),
             *caveats.few_clusters(settings.treated_of(count), count),
-            *inputs.warnings,
         ],
-        "settings": settings.record(),
-        "fingerprints": inputs.fingerprints,
     }

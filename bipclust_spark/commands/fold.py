@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 from pyspark.sql import DataFrame
 
-from bipclust_spark.commands import caveats
 from bipclust_spark.commands.base import command
 from bipclust_spark.commands.inputs import read_log
 from bipclust_spark.commands.workspace import workspace
@@ -15,7 +14,6 @@ from bipclust_spark.graph import fold as folding
 from bipclust_spark.graph.normalize import Shares, normalize
 from bipclust_spark.progress import log, step
 from bipclust_spark.settings import EdgeSettings, OutputSettings, Source, option
-from bipclust_spark.store.folder import stamped
 
 # The underscore hides it from Parquet readers, since the folder itself is the table.
 _MARKER = "_fold.json"
@@ -48,10 +46,9 @@ def fold(settings: FoldSettings) -> DataFrame:
     """Return `src`, `dst` and `weight`: the share of the exposure of `src` that `dst` sets."""
     with workspace(settings, _MARKER, ("",)) as work:
         edges = read_log(work, settings, settings.edges)
-        for warning in caveats.blank_rows(edges.left_out):
+        for warning in work.notes.warnings:  # A DataFrame has no report to show them.
             log.warning("%s", warning)
-        identity = settings.identity(edges=edges.fingerprint)
-        if work.output and work.output.finished(identity):
+        if work.output and work.finished():
             return work.output.table(work.spark, "", _SCHEMA)
 
         with step("Counting the pairs"):
@@ -63,8 +60,7 @@ def fold(settings: FoldSettings) -> DataFrame:
             folded = work.keep(folding.fold(shares, settings.hub_cap, settings.top), "")
         if work.output is None:
             return folded
-        summary = {"pairs": pairs, "left_out": edges.left_out, "settings": settings.record()}
-        work.output.publish(stamped(summary), identity)
+        work.publish({"pairs": pairs, "left_out": edges.left_out})
         return work.output.table(work.spark, "", _SCHEMA)
 
 

@@ -8,33 +8,30 @@ from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 from bipclust_spark.commands.fold import FoldSettings, fold
-from bipclust_spark.commands.inputs import read_log
-from bipclust_spark.commands.stored import Design
+from bipclust_spark.commands.inputs import inherit, read_log
 from bipclust_spark.commands.workspace import session_of, workspace
 from bipclust_spark.graph.graphframes import graph_maker
 from bipclust_spark.options import options_of
-from bipclust_spark.settings import EdgeSettings, Source, resolve
+from bipclust_spark.results import Design
+from bipclust_spark.settings import EdgeSettings, ReaderSettings, Source
 
 
-def fold_graph(edges: Source, **keywords: Any) -> Any:
-    """The fold as a GraphFrame, with a vertex for each unit in it. Keywords are those of `fold`."""
-    settings = resolve(FoldSettings, {"edges": edges, **keywords})
+def fold_graph(settings: FoldSettings) -> Any:
+    """The fold as a GraphFrame, with a vertex for each unit in it."""
     make_graph = graph_maker(session_of(settings))
     folded = fold.run(settings)
     return make_graph(folded.select(F.col("src").alias("id")).distinct(), folded)
 
 
-def clustered_graph(edges: Source, design: Design, **keywords: Any) -> Any:
-    """A log's edges as a GraphFrame, whose vertices have `kind`, `name`, `cluster` and `arm`.
-
-    The log is read with the design's settings, unless keywords give others. A vertex's `id` is
-    its kind and name, as in `unit:7`, because unit 7 is not item 7.
-    """
-    known = options_of(EdgeSettings)
-    recorded = {key: value for key, value in design.summary["settings"].items() if key in known}
-    settings = resolve(EdgeSettings, recorded | keywords)
+def clustered_graph(settings: EdgeSettings, edges: Source, design: Design) -> Any:
+    """A log's edges as a GraphFrame, whose vertices have `kind`, `name`, `cluster` and `arm`."""
+    recorded = design.summary["settings"]
+    settings = settings.inheriting(
+        {name: recorded[name] for name in options_of(ReaderSettings) if recorded.get(name)}
+    )
     make_graph = graph_maker(design.assignment.sparkSession)
     with workspace(settings) as work:
+        settings = inherit(work, settings, design.summary, edges)
         log = work.keep(read_log(work, settings, edges).frame, "edges")
     units = log.select("unit").distinct().join(design.assignment, "unit", "full")
     items = log.select("item").distinct()

@@ -1,26 +1,119 @@
-"""Read an interaction log, as a command's settings describe it."""
+"""Read a command's inputs, each by the name of its setting."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from bipclust_spark.commands import caveats
 from bipclust_spark.commands.workspace import Workspace
 from bipclust_spark.errors import InputError
 from bipclust_spark.graph.edges import Edges, read_edges
+from bipclust_spark.graph.spec import GraphSpec
+from bipclust_spark.io import notes
+from bipclust_spark.io.tables import Field, read_table
 from bipclust_spark.progress import step
-from bipclust_spark.settings import EdgeSettings, Source
+from bipclust_spark.randomization.assignment import Assignment, read_assignment
+from bipclust_spark.results import Design
+from bipclust_spark.settings import EdgeSettings, ReaderSettings, Source
+from bipclust_spark.store.folder import Summary
+
+E = TypeVar("E", bound=EdgeSettings)
+
+_COLUMNS = ("unit", "item", "weight")
+
+
+@contextmanager
+def reading(name: str) -> Iterator[None]:
+    """Announce that the input `name` is being read, and name it in its notes and errors."""
+    with step(f"Reading the {name.replace('_', ' ')}"), notes.of_input(name):
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"--{name.replace('_', '-')}: {error}") from None
 
 
 def read_log(work: Workspace, settings: EdgeSettings, source: Source, name: str = "edges") -> Edges:
-    """The graph of an interaction log. `name` is the flag that gave it."""
-    with step(f"Reading the {name}"):
+    """The graph of an interaction log. `name` is the setting that gave it."""
+    spec = settings.graph
+    with reading(name):
+        edges = read_edges(
+            work.spark,
+            source,
+            work.scratch,
+            unit=spec.unit,
+            item=spec.item,
+            weight=spec.weight,
+            dialect=settings.dialect,
+        )
+    work.fingerprints[name] = edges.fingerprint
+    work.warn(caveats.blank_rows(edges.left_out, name))
+    return edges
+
+
+def read_arms(
+    work: Workspace,
+    settings: ReaderSettings,
+    source: Source | Design,
+    unit: str,
+    *,
+    required: bool = True,
+) -> Assignment:
+    """The input `assignment`. Unless arms are `required`, a table of clusters will do."""
+    table, design = (
+        (source.assignment, source.summary) if isinstance(source, Design) else (source, None)
+    )
+    with step("Reading the assignment"), notes.of_input("assignment"):
+        assignment = read_assignment(
+            work.spark, table, unit=unit, dialect=settings.dialect, arms=required, design=design
+        )
+    work.fingerprints["assignment"] = assignment.fingerprint
+    return assignment
+
+
+def inherit(work: Workspace, settings: E, design: Summary | None, log: Source | None) -> E:
+    """Take the graph's spec from `design`, wherever the user gave no setting.
+
+    A column that `log` lacks keeps its default name, since a later log is often another export.
+    Without a log, only the column of units is of use.
+    """
+    if design is None:
+        return settings
+    # The columns reach the result only through the data, which the fingerprints identify.
+    work.identity |= {name: getattr(settings, name) for name in _COLUMNS}
+    own = settings.graph.record()
+    values = {
+        name: value
+        for name, value in GraphSpec.of_design(design).record().items()
+        if name not in settings.given and value != own[name] and (log is not None or name == "unit")
+    }
+    if log is not None:
+        for name in _absent(work, settings, log, values):
+            column = values.pop(name)
+            if name == "weight":
+                notes.warn(
+                    f"The design weighted its log by {column!r}, and this log has no such column. "
+                    "Unless both weigh alike, the leaks can't be compared: give --weight."
+                )
+    if values:
+        listed = ", ".join(f"{name} = {value!r}" for name, value in values.items())
+        notes.decided("inherited", f"These settings are the design's: {listed}.")
+    work.settings = settings = settings.inheriting(values)
+    return settings
+
+
+def _absent(
+    work: Workspace, settings: EdgeSettings, log: Source, values: dict[str, Any]
+) -> list[str]:
+    """The settings among `values` that name a column which `log` does not have."""
+    named = [name for name in _COLUMNS if values.get(name)]
+    if not named:
+        return []
+    fields = [Field(values[name], name, "text", required=False) for name in named]
+    with notes.collecting():  # What is decided here is decided again when the log is read.
         try:
-            return read_edges(
-                work.spark,
-                source,
-                work.scratch,
-                unit=settings.unit,
-                item=settings.item,
-                weight=settings.weight,
-                dialect=settings.dialect,
-            )
-        except InputError as error:
-            raise InputError(f"--{name}: {error}") from None
+            found = read_table(work.spark, log, fields, settings.dialect).columns
+        except InputError:  # The read itself reports what is wrong with the log.
+            found = []
+    return [name for name in named if name not in found]

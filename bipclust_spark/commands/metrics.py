@@ -1,20 +1,17 @@
-"""What `plan` and `analyze` share: the settings of their metrics, and how they are stored."""
+"""What `plan` and `analyze` share: the settings of their metrics, and their fingerprint."""
 
 from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 from bipclust_spark.analysis.cluster_sums import ClusterSums
 from bipclust_spark.analysis.outcomes import Metric, Missing, Request
-from bipclust_spark.commands.workspace import Workspace
 from bipclust_spark.errors import InputError
-from bipclust_spark.report.document import Report
 from bipclust_spark.settings import EdgeSettings, Source, option
-from bipclust_spark.store.folder import Summary, stamped
 
 MAX_METRICS = 100
 MAX_COVARIATES = 20
@@ -85,17 +82,3 @@ def digest(sums: Iterable[ClusterSums], counts: Any) -> str:
     for each in sums:
         hashed.update(each.shifts.astype("<f8").tobytes() + each.products.astype("<f8").tobytes())
     return hashed.hexdigest()[:16]
-
-
-def conclude(
-    work: Workspace,
-    found: Summary,
-    fingerprints: Mapping[str, str | None],
-    describe: Callable[[Summary], Report],
-) -> Summary:
-    """Add how the result was made, and publish it with its page if there is an output."""
-    summary = stamped(found | {"settings": work.settings.record(), "fingerprints": fingerprints})
-    if work.output is None:
-        return summary
-    identity = work.settings.identity(**fingerprints)
-    return work.output.publish(summary, identity, describe(summary).page())

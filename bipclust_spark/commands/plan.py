@@ -6,30 +6,27 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from bipclust_spark.analysis import power
 from bipclust_spark.analysis.cluster_sums import OUTCOME, ClusterSums
-from bipclust_spark.analysis.estimators.base import Trial
 from bipclust_spark.analysis.outcomes import Missing, Observed, observe
 from bipclust_spark.analysis.reduction import cluster_sums
+from bipclust_spark.analysis.trial import Trial
 from bipclust_spark.clustering.budget import task_edges_of
 from bipclust_spark.clustering.pipeline import SearchOptions, cluster
-from bipclust_spark.commands import caveats
 from bipclust_spark.commands.base import command
 from bipclust_spark.commands.inputs import read_log
-from bipclust_spark.commands.metrics import MetricSettings, conclude, digest
+from bipclust_spark.commands.metrics import MetricSettings, digest
 from bipclust_spark.commands.workspace import Workspace, workspace
 from bipclust_spark.errors import InputError
 from bipclust_spark.graph.edges import Edges
 from bipclust_spark.graph.holdout import holdout
 from bipclust_spark.progress import step
-from bipclust_spark.report.document import Displayed, Report
 from bipclust_spark.report.plan import describe
+from bipclust_spark.results import Plan
 from bipclust_spark.settings import MAX_CLUSTERS, OutputSettings, SearchSettings, Source, option
-from bipclust_spark.store.folder import Summary
 
 PLAN = "plan.json"
 
@@ -79,22 +76,6 @@ class PlanSettings(MetricSettings, SearchSettings, OutputSettings):
         return SearchOptions(clusters=clusters, **{name: getattr(self, name) for name in shared})
 
 
-@dataclass(frozen=True, repr=False)
-class Plan(Displayed):
-    """`summary` is the content of plan.json."""
-
-    summary: Summary
-
-    @property
-    def candidates(self) -> pd.DataFrame:
-        """A row for each design. Unit-level randomization has no number of clusters."""
-        table = pd.DataFrame(self.summary["candidates"]).drop(columns="rmse_by_spillover")
-        return table.astype({"clusters": "Int64"})
-
-    def report(self) -> Report:
-        return describe(self.summary)
-
-
 class _Tried(NamedTuple):
     sums: ClusterSums
     fitted: dict[str, Any]  # the measures on the log that was clustered
@@ -106,12 +87,9 @@ def plan(settings: PlanSettings) -> Plan:
     """Compare numbers of clusters, and unit-level randomization, by their noise and their bias."""
     with workspace(settings, PLAN) as work:
         edges = read_log(work, settings, settings.edges)
-        fingerprints, warnings = {"edges": edges.fingerprint}, caveats.blank_rows(edges.left_out)
         later = None
         if settings.holdout is not None:
             later = read_log(work, settings, settings.holdout, "holdout")
-            fingerprints["holdout"] = later.fingerprint
-            warnings += caveats.blank_rows(later.left_out, "holdout")
         with step("Joining the outcomes"):
             request = settings.request(settings.outcomes, settings.missing)
             units = edges.units.withColumn("cluster", F.lit(0))
@@ -121,7 +99,7 @@ def plan(settings: PlanSettings) -> Plan:
         # The largest first: if there are too few units for it, no search has been wasted.
         counts = sorted(set(settings.clusters), reverse=True)
         tried = [_try(work, settings, count, edges, later, observed) for count in counts][::-1]
-        fingerprints["outcomes"] = digest([each.sums for each in tried], observed.left_out)
+        work.fingerprints["outcomes"] = digest([each.sums for each in tried], observed.left_out)
         advice = power.advise(_candidates(settings, tried, observed), settings.spillover)
         summary = {
             "metric": settings.metrics[0].name,
@@ -129,9 +107,9 @@ def plan(settings: PlanSettings) -> Plan:
             "units": tried[0].fitted["units"],
             **advice,
             "left_out": observed.left_out,
-            "warnings": power.cautions(advice, settings.alpha) + observed.warnings + warnings,
+            "warnings": power.cautions(advice, settings.alpha) + observed.warnings,
         }
-        return Plan(conclude(work, summary, fingerprints, describe))
+        return Plan(work.publish(summary, describe))
 
 
 def _try(
@@ -147,7 +125,7 @@ def _try(
         clusters = measures.per_unit.select("unit", "cluster")
         expected = measures.summary
         if later is not None:
-            budget = task_edges_of(work.spark, settings.task_edges)
+            budget = task_edges_of(work.spark, settings.task_edges, later)
             expected = holdout(later, clusters, settings.model, work.scratch, budget)
         frame = observed.frame.drop("cluster").join(clusters, "unit", "inner")
         return _Tried(_sums(observed, frame, count), measures.summary, expected)
@@ -175,7 +153,14 @@ def _candidates(
     designs = [(each, "leak") for each in tried] + [(tried[0], "leak_unit_randomized")]
     adjusters = list(observed.adjusters)
     return [
-        power.candidate(each.sums, each.expected[key], goal, adjusters, by_unit=key != "leak")
+        power.candidate(
+            each.sums,
+            each.expected[key],
+            goal,
+            adjusters,
+            by_unit=key != "leak",
+            active_share=each.expected["units"] / each.fitted["units"],
+        )
         | {"leak_in_sample": each.fitted[key]}
         for each, key in designs
     ]

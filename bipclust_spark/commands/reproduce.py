@@ -8,8 +8,7 @@ from typing import Literal
 from bipclust_spark.commands.base import command
 from bipclust_spark.commands.workspace import result_folder
 from bipclust_spark.errors import InputError
-from bipclust_spark.report.document import Displayed, Report
-from bipclust_spark.report.reproduction import describe
+from bipclust_spark.results import Reproduction
 from bipclust_spark.settings import MAX_SEED, OutputSettings, option
 from bipclust_spark.store.folder import Summary, stamped
 from bipclust_spark.study.counterexamples import counterexamples
@@ -40,16 +39,6 @@ class ReproduceSettings(OutputSettings):
         for name in self.study:
             if name not in STUDIES:
                 raise InputError(f"--study must be one of {', '.join(STUDIES)}, not {name[:80]!r}.")
-
-
-@dataclass(frozen=True, repr=False)
-class Reproduction(Displayed):
-    """`summary` is the content of `tables.json`."""
-
-    summary: Summary
-
-    def report(self) -> Report:
-        return describe(self.summary)
 
 
 @command(ReproduceSettings)

@@ -1,11 +1,12 @@
-"""What a command works with: a session, scratch space and the folder of its result."""
+"""The one context of a command's run. Leases, scratch space and reruns are handled here."""
 
 from __future__ import annotations
 
 import atexit
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 from urllib.parse import unquote, urlsplit
 
 from pyspark.errors import PySparkException
@@ -13,20 +14,37 @@ from pyspark.sql import DataFrame, SparkSession
 
 from bipclust_spark.errors import InputError
 from bipclust_spark.filesystems.locate import Location, locate, needs_spark
+from bipclust_spark.io.notes import Notes, collecting
+from bipclust_spark.progress import step
+from bipclust_spark.report.document import Report
 from bipclust_spark.session import get_spark, running_spark
 from bipclust_spark.settings import OutputSettings, Settings, Source
-from bipclust_spark.store.folder import ResultFolder
+from bipclust_spark.store.folder import ResultFolder, Summary, stamped
 from bipclust_spark.store.scratch import Scratch
 
 
-@dataclass(frozen=True)
+@dataclass
 class Workspace:
-    """`output` is None unless the settings name an `out`."""
+    """A command's session and scratch space, and the bookkeeping of its result.
+
+    Attributes:
+        output: The result's folder, or None unless the settings name an `out`.
+        notes: What the readers decided, and every warning of the run.
+        fingerprints: Of each input that has been read. With the settings they identify the result.
+        identity: Values that stand in for settings or fingerprints in that identity.
+    """
 
     settings: Settings
     spark: SparkSession
     scratch: Scratch
     output: ResultFolder | None
+    notes: Notes
+    fingerprints: dict[str, str | None] = field(default_factory=dict)
+    identity: dict[str, Any] = field(default_factory=dict)
+
+    def warn(self, warnings: Iterable[str]) -> None:
+        """Add warnings to the result."""
+        self.notes.warnings += warnings
 
     def keep(self, frame: DataFrame, name: str) -> DataFrame:
         """Compute a table that the caller gets, so that it outlives the run's scratch.
@@ -40,19 +58,50 @@ class Workspace:
         atexit.register(lasting.close)
         return lasting.checkpoint(frame, name)
 
+    def finished(self) -> Summary | None:
+        """The stored summary, if the output holds the result of these very settings and inputs."""
+        return self.output.finished(self._identity()) if self.output else None
+
+    def publish(
+        self, found: Mapping[str, Any], describe: Callable[[Summary], Report] | None = None
+    ) -> Summary:
+        """Complete a summary with how it was made, and store it and its page in any output."""
+        warnings = dict.fromkeys([*found.get("warnings", ()), *self.notes.warnings])
+        summary = stamped(
+            {
+                **found,
+                "warnings": list(warnings),
+                "reading": self.notes.decisions,
+                "settings": found.get("settings") or self.settings.record(),
+                "fingerprints": found.get("fingerprints") or self.fingerprints,
+            }
+        )
+        if self.output is None:
+            return summary
+        with step("Writing the report" if describe else "Storing the result"):
+            page = describe(summary).page() if describe else None
+            return self.output.publish(summary, self._identity(), page)
+
+    def _identity(self) -> dict[str, Any]:
+        return self.settings.identity(**self.fingerprints) | self.identity
+
 
 @contextmanager
 def workspace(
     settings: Settings, marker: str | None = None, tables: tuple[str, ...] = ()
 ) -> Iterator[Workspace]:
-    """Open all three for a result whose JSON is `marker`, beside the Parquet folders `tables`."""
+    """Open a run whose result is the JSON file `marker`, beside the Parquet folders `tables`.
+
+    The output is leased for as long as the run lasts, and the scratch space is removed after it.
+    """
     spark = session_of(settings)
     with ExitStack() as stack:
         output = None
         if marker is not None and isinstance(settings, OutputSettings):
             output = stack.enter_context(result_folder(settings, marker, tables, spark))
         scratch = Scratch(spark, settings.scratch, fallback=output.private if output else None)
-        yield Workspace(settings, spark, stack.enter_context(scratch), output)
+        stack.enter_context(scratch)
+        yield Workspace(settings, spark, scratch, output, stack.enter_context(collecting()))
 
 
 @contextmanager
@@ -68,7 +117,7 @@ def result_folder(
         return
     spark = spark or (get_spark(settings.master) if needs_spark(settings.out) else running_spark())
     folder = locate(spark, settings.out)
-    output = ResultFolder(folder, marker, tables, settings.overwrite)
+    output = ResultFolder(folder, marker, tables, settings.overwrite, settings.defaults())
     with ExitStack() as stack:
         try:
             for name, source in settings.sources().items():

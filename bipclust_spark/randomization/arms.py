@@ -1,37 +1,74 @@
-"""Draw an arm for every cluster: complete randomization with fixed counts."""
+"""Draw an arm for every cluster: the paper's balanced design, within strata if there are any."""
 
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from fractions import Fraction
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bipclust_spark.errors import InputError
 
-if TYPE_CHECKING:
-    from pyspark.sql import DataFrame
-
 CONTROL = "control"
 TREATMENT = "treatment"
 MAX_ARMS = 50
 
 
-def draw_arms(clusters: int, counts: Mapping[str, int], seed: int) -> NDArray[np.object_]:
+def draw_arms(
+    clusters: int,
+    counts: Mapping[str, int],
+    seed: int,
+    *,
+    strata: NDArray[np.int_] | None = None,
+    experiment: str | None = None,
+) -> NDArray[np.object_]:
     """The arm of clusters 0, 1, ...: exactly `counts[arm]` each, uniform over all such draws.
+
+    With `strata`, each stratum gets its proportional part of the counts, and is drawn on its own.
 
     Clusters are ranked by a hash of their own. NumPy promises no stable stream across releases,
     and the clustering draws from the same seed, which must say nothing about the arms.
     """
     if sum(counts.values()) != clusters or min(counts.values()) < 1:
         raise InputError(f"Cannot split {clusters} clusters into the arms {dict(counts)}.")
-    order = sorted(range(clusters), key=lambda cluster: _ticket(seed, cluster))
+    groups = np.zeros(clusters, dtype=int) if strata is None else strata
+    prefix = lottery_prefix(seed, experiment)
+    lots = [hashlib.sha256(f"{prefix}{cluster}".encode()).digest() for cluster in range(clusters)]
+    order = sorted(range(clusters), key=list(zip(groups.tolist(), lots, strict=True)).__getitem__)
     arms = np.empty(clusters, dtype=object)
-    arms[order] = [arm for arm in sorted(counts) for _ in range(counts[arm])]
+    arms[order] = [
+        arm
+        for part in _split_counts(counts, np.bincount(groups).tolist())
+        for arm in sorted(part)
+        for _ in range(part[arm])
+    ]
     return arms
+
+
+def lottery_prefix(seed: int, experiment: str | None) -> str:
+    """The text that is hashed together with a cluster's number, to give its rank in the draw."""
+    return f"bipclust arms {seed} " + ("" if experiment is None else f"{experiment} ")
+
+
+def _split_counts(counts: Mapping[str, int], sizes: list[int]) -> Iterator[dict[str, int]]:
+    """How many clusters of each arm go to strata of these sizes. Each gets one of every arm."""
+    if min(sizes) < len(counts) or min(counts.values()) < len(sizes):
+        raise InputError(
+            f"Each stratum needs a cluster of every arm, but there are {len(sizes):,} strata of "
+            f"{min(sizes):,} or more clusters, and the arms get {dict(counts)}. Design with "
+            "larger --strata."
+        )
+    spare = {arm: count - len(sizes) for arm, count in sorted(counts.items())}
+    for size in sizes:
+        room, left = size - len(counts), sum(spare.values()) or 1
+        part = {arm: room * count // left for arm, count in spare.items()}
+        by_remainder = sorted(spare, key=lambda arm: -(room * spare[arm] % left))
+        for arm in by_remainder[: room - sum(part.values())]:
+            part[arm] += 1
+        spare = {arm: count - part[arm] for arm, count in spare.items()}
+        yield {arm: count + 1 for arm, count in part.items()}
 
 
 def apportion(clusters: int, shares: Mapping[str, float]) -> dict[str, int]:
@@ -49,20 +86,3 @@ def apportion(clusters: int, shares: Mapping[str, float]) -> dict[str, int]:
                 "Raise its share in --arms, or design with more clusters."
             )
     return counts
-
-
-def with_arms(frame: DataFrame, arms: NDArray[np.object_]) -> DataFrame:
-    """Add the column `arm` to a frame whose `cluster` counts from 0."""
-    from pyspark.sql import functions as F  # The draws above must import without Spark.
-
-    names, codes = np.unique(arms, return_inverse=True)
-    # A few digits a cluster in one binary literal, read by offset: no join, no job, a small plan.
-    width = len(str(len(names)))
-    digits = F.lit(bytearray("".join(f"{code + 1:0{width}d}" for code in codes), "ascii"))
-    offset = (F.col("cluster") * width + 1).cast("int")
-    code = digits.substr(offset, F.lit(width)).cast("string").cast("int")
-    return frame.withColumn("arm", F.element_at(F.array(*map(F.lit, names)), code))
-
-
-def _ticket(seed: int, cluster: int) -> bytes:
-    return hashlib.sha256(f"bipclust arms {seed} {cluster}".encode()).digest()

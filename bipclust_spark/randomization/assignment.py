@@ -2,40 +2,69 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from pyspark.sql import DataFrame, Row, SparkSession
+from pyspark.sql import Column, DataFrame, Row, SparkSession
 from pyspark.sql import functions as F
 
 from bipclust_spark.errors import InputError
+from bipclust_spark.io import notes
 from bipclust_spark.io.by_unit import read_by_unit
 from bipclust_spark.io.id_checks import id_check, review_ids
 from bipclust_spark.io.tables import Dialect, Field, Source
 from bipclust_spark.limits import MAX_CLUSTERS
 from bipclust_spark.randomization.arms import CONTROL, MAX_ARMS, TREATMENT
+from bipclust_spark.randomization.batches import in_batches
+from bipclust_spark.randomization.law import Randomization
 from bipclust_spark.store.designs import assignment_fingerprint, find_design
 from bipclust_spark.store.fingerprints import combined
 from bipclust_spark.store.folder import Summary
 
 _ROWS_A_TASK = 100_000
+_IDS = [Field(name, name, "id") for name in ("unit", "cluster", "arm")]
 # How other tools write (control, treatment).
 _SPELLINGS = (("0", "1"), ("-1", "1"), ("-1", "+1"), ("false", "true"))
 
 
 @dataclass(frozen=True)
 class Assignment:
-    """`frame` has `unit`, `cluster` and `arm` as text. The rest has one entry a cluster."""
+    """`frame` has `unit`, `cluster`, `arm` and any `stratum`, as text. A list is by cluster.
+
+    Attributes:
+        design: The content of the `design.json` that the table belongs to, if any.
+        strata: Each cluster's stratum, if the arms were drawn within strata.
+        renamed: The standard name of each arm that the table spells otherwise, such as 0 and 1.
+        is_batched: Whether each "cluster" is a random batch of units that were randomized singly.
+    """
 
     frame: DataFrame
     clusters: list[str]
     sizes: NDArray[np.int_]
     arms: NDArray[Any]
     fingerprint: str
-    design: Summary | None  # the design.json beside it
+    design: Summary | None
+    strata: NDArray[Any] | None = None
+    renamed: dict[str, str] = field(default_factory=dict)
+    is_batched: bool = False
+
+    @property
+    def randomization(self) -> Randomization:
+        return Randomization.of(self.arms, self.strata)
+
+    @property
+    def cluster_count(self) -> int:
+        """The number of clusters that were randomized."""
+        return int(self.sizes.sum()) if self.is_batched else len(self.clusters)
+
+    def control(self, asked: str | None) -> str:
+        """The arm that the others are compared with. `asked` may be the table's own spelling."""
+        spellings = {spelling.lower(): name for spelling, name in self.renamed.items()}
+        return control_of(self.arms, spellings.get(str(asked).lower(), asked))
 
 
 def read_assignment(
@@ -45,34 +74,71 @@ def read_assignment(
     unit: str = "unit",
     dialect: Dialect | None = None,
     arms: bool = True,
+    design: Summary | None = None,
 ) -> Assignment:
     """Refuse blanks, repeated units and clusters in two arms.
 
     Without `arms`, a table made elsewhere needs no such column, and all its clusters are control.
+    `design` is the summary that belongs to `source`, if that is a DataFrame.
     """
-    source, design = find_design(spark, source)
-    arms = arms or design is not None
+    if design is None:
+        source, design = find_design(spark, source)
+    if design is not None:  # Its ids were settled when it was made.
+        arms, dialect = True, Dialect(literal_ids=True)
     fields = [Field(name, name, "id") for name in (("cluster", "arm") if arms else ("cluster",))]
+    fields.append(Field("stratum", "stratum", "id", required=False))
     frame = read_by_unit(spark, source, unit, fields, dialect)
     if not arms:
         frame = frame.withColumn("arm", F.lit(CONTROL))
-    groups = _groups(frame)
+    groups = None if (design or {}).get("clusters", 0) > MAX_CLUSTERS else _groups(frame, "cluster")
+    is_batched = groups is None or len(groups) > MAX_CLUSTERS
+    if groups is None or is_batched:
+        frame = in_batches(frame)
+        groups = _groups(frame, "batch")
+        frame = frame.select("unit", F.col("batch").alias("cluster"), "arm")
+    _refuse_bad_groups(frame, groups)
     _refuse_repeated_units(frame, groups)
 
-    spelled = _standard_names({group.arm for group in groups})
-    if spelled:
-        treated = [arm for arm, name in spelled.items() if name == TREATMENT]
+    renamed = _standard_names({group.arm for group in groups})
+    if renamed:
+        treated = [arm for arm, name in renamed.items() if name == TREATMENT]
         frame = frame.withColumn(
             "arm", F.when(F.col("arm").isin(treated), TREATMENT).otherwise(CONTROL)
         )
+        meanings = ", ".join(f"{arm!r} is {name}" for arm, name in sorted(renamed.items()))
+        notes.decided("arm_names", f"Of the arms, {meanings}.", "arm")
+    strata = _strata(groups, compares_arms=arms) if "stratum" in frame.columns else None
     return Assignment(
-        frame,
+        frame.drop("stratum") if strata is None else frame,
         [group.cluster for group in groups],
         np.array([group.size for group in groups]),
-        np.array([spelled.get(group.arm, group.arm) for group in groups], dtype=object),
+        np.array([renamed.get(group.arm, group.arm) for group in groups], dtype=object),
         combined(group.digest for group in groups),
         design,
+        strata,
+        renamed,
+        is_batched,
     )
+
+
+def with_arms(
+    frame: DataFrame, arms: NDArray[np.object_], strata: NDArray[np.int_] | None = None
+) -> DataFrame:
+    """Add `arm`, and `stratum` if there are strata, to a frame whose `cluster` counts from 0."""
+
+    def by_cluster(numbers: NDArray[np.int_]) -> Column:
+        # One binary literal holds a few digits for each cluster, and is read by offset. That
+        # needs no join and no job, and keeps the query plan small.
+        width = len(str(numbers.max()))
+        digits = F.lit(bytearray("".join(f"{number:0{width}d}" for number in numbers), "ascii"))
+        offset = (F.col("cluster") * width + 1).cast("int")
+        return digits.substr(offset, F.lit(width)).cast("string").cast("int")
+
+    names, codes = np.unique(arms, return_inverse=True)
+    frame = frame.withColumn(
+        "arm", F.element_at(F.array(*map(F.lit, names)), by_cluster(codes + 1))
+    )
+    return frame if strata is None else frame.withColumn("stratum", by_cluster(strata))
 
 
 def split_by_unit(frame: DataFrame, rows: int) -> DataFrame:
@@ -98,21 +164,48 @@ def control_of(arms: NDArray[Any], asked: str | None) -> str:
     raise InputError(f"Name the control arm with --control: one of {', '.join(map(repr, names))}.")
 
 
-def _groups(frame: DataFrame) -> list[Row]:
-    """One row a cluster, in natural order."""
-    ids = [Field(name, name, "id") for name in frame.columns]
-    summaries = frame.groupBy("cluster", "arm").agg(
-        id_check(ids).alias("kinds"),
+def _groups(frame: DataFrame, by: str) -> list[Row]:
+    """A row for each value of `by` and arm, up to one more than the limit on clusters."""
+    has_strata = "stratum" in frame.columns
+    stratum = F.coalesce("stratum", F.lit("")) if has_strata else F.lit("")
+    summaries = frame.groupBy(by, "arm").agg(
+        id_check(_IDS).alias("kinds"),
         F.count("*").alias("size"),
         F.count("unit").alias("named"),
-        assignment_fingerprint().alias("digest"),
+        assignment_fingerprint(has_strata).alias("digest"),
+        *([F.min(stratum).alias("stratum"), F.max(stratum).alias("last")] if has_strata else []),
     )
-    groups = summaries.limit(MAX_CLUSTERS + 1).collect()
+    return summaries.withColumnRenamed(by, "cluster").limit(MAX_CLUSTERS + 1).collect()
+
+
+def _strata(groups: list[Row], compares_arms: bool) -> NDArray[Any] | None:
+    """The strata of the clusters, or None if the column can't be those of a randomization."""
+    strata = np.array([group.stratum for group in groups], dtype=object)
+    cells = {(group.stratum, group.arm) for group in groups}
+    arms_by_stratum = Counter(stratum for stratum, _ in cells)
+    one_armed = sorted(name for name, count in arms_by_stratum.items() if count == 1)
+    if mixed := [group for group in groups if not group.stratum or group.stratum != group.last]:
+        problem = f"the cluster {mixed[0].cluster!r} is not in exactly one stratum"
+    elif compares_arms and len(one_armed) == len(arms_by_stratum):
+        problem = "no stratum holds two arms"
+    else:
+        count = len(arms_by_stratum)
+        notes.decided("strata", f"The arms are drawn within {count:,} strata.", "stratum")
+        if compares_arms and one_armed:
+            notes.warn(
+                f"Strata with only one arm, such as {one_armed[0]!r}, add nothing to the "
+                f"difference in means: {len(one_armed):,} of {count:,}."
+            )
+        return strata
+    notes.warn(f"The column 'stratum' was ignored, because {problem}.")
+    return None
+
+
+def _refuse_bad_groups(frame: DataFrame, groups: list[Row]) -> None:
+    """Refuse blanks and clusters in two arms. This sorts the groups into their natural order."""
     if not groups:
         raise InputError("The assignment has no rows.")
-    if len(groups) > MAX_CLUSTERS:
-        raise InputError(f"The assignment has more than {MAX_CLUSTERS:,} clusters, the limit.")
-    review_ids(frame, ids, *(group.kinds for group in groups))
+    review_ids(frame, _IDS, *(group.kinds for group in groups))
     for column in ("cluster", "arm"):
         if any(group[column] is None for group in groups):
             example = frame.where(F.col(column).isNull()).agg(F.min("unit")).collect()[0][0]
@@ -128,7 +221,6 @@ def _groups(frame: DataFrame) -> list[Row]:
                 f"The cluster {first.cluster!r} has units in two arms, {first.arm!r} and "
                 f"{second.arm!r}. All units of a cluster must have the same arm."
             )
-    return groups
 
 
 def _refuse_repeated_units(frame: DataFrame, groups: list[Row]) -> None:

@@ -7,6 +7,8 @@ from functools import partial
 from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
+from bipclust_spark.analysis.estimators.registry import ESTIMATORS
+from bipclust_spark.analysis.headline import TOTAL, headlines
 from bipclust_spark.report.analysis_bias import bias_sections
 from bipclust_spark.report.document import Figure, Plot, Report, Section, Table
 from bipclust_spark.report.formats import count, interval, number, p_value, percent
@@ -18,20 +20,7 @@ if TYPE_CHECKING:
 
 Summary = Mapping[str, Any]
 
-ESTIMATORS = {
-    "dim": "Difference in means",
-    "cuped": "CUPED",
-    "exposure": "Exposure-corrected",
-    "ips": "IPS",
-}
-_COLORS = {"dim": ACCENT, "cuped": ACCENT, "exposure": CONTRAST, "ips": MUTED}
-_MEANINGS = {
-    "dim": "The difference in means compares the arms as they ran; interference can bias it.",
-    "cuped": "CUPED is the same comparison with the noise that covariates predict taken out.",
-    "exposure": "The exposure-corrected estimate is the effect of treating everybody, but only if "
-    "outcomes are linear in the exposure that this log gives.",
-    "ips": "IPS is that effect if units within Δ of pure exposure feel no interference.",
-}
+_COLORS = {"dim": ACCENT, "cuped": ACCENT, "ips": MUTED}
 
 
 def describe(summary: Summary) -> Report:
@@ -56,7 +45,19 @@ def _level(summary: Summary) -> str:
     return f"{100 * (1 - summary['settings']['alpha']):g}%"
 
 
-def _headline(summary: Summary) -> dict[str, Summary]:
+def headline_rows(summary: Summary, rows: Sequence[Summary]) -> list[dict[str, Any]]:
+    """The headlines of these results. An analysis of the first release has none stored."""
+    wanted = {(row["metric"], row["arm"]) for row in rows}
+    stored = summary.get("headline") or headlines(summary["results"])
+    return [row for row in stored if (row["metric"], row["arm"]) in wanted]
+
+
+def title(row: Summary) -> str:
+    """The name of a row's estimator, for people."""
+    return ESTIMATORS[row["estimator"]].title
+
+
+def _first_comparison(summary: Summary) -> dict[str, Summary]:
     """By estimator, the rows of the first metric and arm. None is picked for its result."""
     first = summary["results"][0]
     return {
@@ -67,50 +68,67 @@ def _headline(summary: Summary) -> dict[str, Summary]:
 
 
 def _finding(summary: Summary) -> str:
-    rows = _headline(summary)
-    adjusted = "cuped" in rows and rows["cuped"]["std_error"] is not None
-    row = rows["cuped" if adjusted else "dim"]
+    """The estimate to decide on, its interval, and what it assumes."""
+    rows = _first_comparison(summary)
+    lead, *others = headline_rows(summary, summary["results"])
+    row = {**rows[lead["estimator"]], **lead}
     if row["estimate"] is None:
         return f"The effect on {row['metric']} can't be estimated. {row['note']}"
-    gap = f"{number(abs(row['estimate']))} {'higher' if row['estimate'] > 0 else 'lower'}"
-    finding = (
-        f"In the arm {row['arm']}, {row['metric']} was "
-        f"{gap + ' than' if row['estimate'] else 'the same as'} in {summary['control']}"
-        f"{' after CUPED' if adjusted else ''}{_verdict(summary, row)}."
-    )
-    total = rows.get("exposure")
-    if total and total["note"] is None:
-        finding += (
-            " If outcomes are linear in the exposure, treating everybody would change it by "
-            f"{number(total['estimate'])} ({interval(total['ci_low'], total['ci_high'])})."
-        )
-    if others := sum(row["estimator"] == "dim" for row in summary["results"]) - 1:
-        finding += f" This is the first of {count(others + 1)} comparisons."
+    size, rises = number(abs(row["estimate"])), row["estimate"] > 0
+    if lead["is_total_effect"]:
+        change = f"{'raise' if rises else 'lower'} {row['metric']} by {size}"
+        claim = f"Giving {row['arm']} to everybody would {change}"
+        caveat = ESTIMATORS[row["estimator"]].assumption
+    else:
+        gap = f"{size} {'higher' if rises else 'lower'} than" if row["estimate"] else "the same as"
+        claim = f"In the arm {row['arm']}, {row['metric']} was {gap} in {summary['control']}"
+        claim += " after CUPED" if row["estimator"] == "cuped" else ""
+        caveat = _out_of_reach(rows.get(TOTAL))
+    finding = f"{claim}{_verdict(summary, row)}. {caveat}"
+    if others:
+        finding += f" This is the first of {count(len(others) + 1)} comparisons."
     return finding
+
+
+def _out_of_reach(total: Summary | None) -> str:
+    """Why the headline only compares the arms, and what would give the total effect."""
+    assumption = (
+        "That is the effect of treating everybody only if clusters do not affect each other."
+    )
+    if total is not None:
+        return f"{assumption} The total effect is out of reach. {total['note']}"
+    return (
+        f"{assumption} Otherwise the total effect is out of reach of these inputs: log each time "
+        "that a unit meets an item during the test, with its outcome, and give that as --events."
+    )
 
 
 def _verdict(summary: Summary, row: Summary) -> str:
     if row["p_value"] is None:
         return ", with no interval to say how sure that is"
     alpha = summary["settings"]["alpha"]
-    verdict = (
-        "more than chance explains" if row["p_value"] < alpha else "which chance could explain"
-    )
-    if row["p_value"] < alpha <= row["p_holm"]:
+    if row["p_randomization"] is not None and row["interval"] == "t" and "headline" in summary:
+        verdict = "but the clusters are too few for the randomization test to confirm any effect"
+    elif row["p_value"] > alpha:
+        verdict = "which chance could explain"
+    elif row["p_holm"] >= alpha:
         verdict = "which chance could explain among this many comparisons"
-    elif row["p_value"] < alpha < row["p_randomization"]:
-        verdict = "which the randomization test does not confirm"
+    else:
+        verdict = "more than chance explains"
     return f" ({_level(summary)} interval {interval(row['ci_low'], row['ci_high'])}), {verdict}"
 
 
 def _figures(summary: Summary) -> list[Figure]:
-    figures = [
-        Figure(ESTIMATORS[name], number(row["estimate"]), _span(row))
-        for name, row in _headline(summary).items()
-        if name != "ips"
+    lead = headline_rows(summary, summary["results"])[0]
+    figures = [Figure(title(lead), number(lead["estimate"]), _span(lead))]
+    figures += [
+        Figure(title(row), number(row["estimate"]), _span(row))
+        for name, row in _first_comparison(summary).items()
+        if name == "dim" != lead["estimator"]
     ]
-    size = Figure("Units", count(summary["units"]), f"in {count(summary['clusters'])} clusters")
-    return [*figures, size]
+    by_unit = summary["clusters"] == summary["units"]
+    design = "randomized one by one" if by_unit else f"in {count(summary['clusters'])} clusters"
+    return [*figures, Figure("Units", count(summary["units"]), design)]
 
 
 def _span(row: Summary) -> str:
@@ -121,7 +139,7 @@ def _effects(summary: Summary, metric: str, rows: Sequence[Summary]) -> Section:
     several = len(summary["arms"]) > 2
 
     def label(row: Summary) -> str:
-        return (f"{short(row['arm'])}: " if several else "") + ESTIMATORS[row["estimator"]]
+        return (f"{short(row['arm'])}: " if several else "") + title(row)
 
     tests = {"p_value": "p", "p_randomization": "Rand. p"}
     if any(row["p_holm"] != row["p_value"] for row in summary["results"]):
@@ -149,7 +167,7 @@ def _effects(summary: Summary, metric: str, rows: Sequence[Summary]) -> Section:
         f"{note.removesuffix('.')} ({'; '.join(names)})." for note, names in noted.items() if note
     ]
     if metric == summary["results"][0]["metric"]:
-        notes[:0] = [_MEANINGS[name] for name in _headline(summary)]
+        notes[:0] = [ESTIMATORS[name].assumption for name in _first_comparison(summary)]
     if rows[0]["control_mean"] is not None:
         notes.insert(0, f"In {summary['control']} it was {number(rows[0]['control_mean'])}.")
     return Section(f"Effect on {metric}", " ".join(notes), blocks)
@@ -188,7 +206,7 @@ def _checks(summary: Summary) -> Section:
 
 def draw_effects(rows: Mapping[str, Summary], axes: Axes) -> None:
     for place, row in enumerate(rows.values()):
-        color = _COLORS[row["estimator"]]
+        color = _COLORS.get(row["estimator"], CONTRAST)
         if row["ci_low"] is not None:
             axes.plot([row["ci_low"], row["ci_high"]], [place, place], color=color, linewidth=2)
         axes.plot(row["estimate"], place, "o", color=color)

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from bipclust_spark.report.analysis import ESTIMATORS, draw_effects
+from bipclust_spark.report.analysis import draw_effects, title
 from bipclust_spark.report.document import Plot, Report, Section, Table
 from bipclust_spark.report.formats import count, interval, number, percent
 from bipclust_spark.report.plan import design_name
@@ -75,7 +75,7 @@ def _analysis(truth: Summary, rows: Mapping[str, Summary]) -> Section:
         "The leak biases the difference in means, with CUPED or without. The correction assumes "
         "that spend is linear in the exposure, as it is in this simulation."
     )
-    named = {ESTIMATORS[name]: row for name, row in rows.items()}
+    named = {title(row): row for row in rows.values()}
     cells = [
         [name, number(row["estimate"]), interval(row["ci_low"], row["ci_high"])]
         for name, row in named.items()

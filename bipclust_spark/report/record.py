@@ -20,11 +20,21 @@ def leak_text(summary: Mapping[str, Any], leak: float | None) -> str:
 
 
 def settings_section(summary: Mapping[str, Any]) -> list[Section]:
-    """The settings that have a value, if there are any."""
-    rows = [
+    """What the readers decided, and the settings that have a value."""
+    decisions = [
+        [(each["input"] or "").replace("_", " "), each["text"]]
+        for each in summary.get("reading", ())
+    ]
+    settings = [
         [name, ", ".join(map(str, value)) if isinstance(value, list) else str(value)]
         for name, value in summary.get("settings", {}).items()
         if value not in (None, [])
     ]
-    table = Table(["Setting", "Value"], rows, labels=2)
-    return [Section("Settings", exhibits=[table], brief=False)] if rows else []
+    sections = []
+    if decisions:
+        table = Table(["Input", "Decision"], decisions, labels=2)
+        sections.append(Section("How the inputs were read", "", [table]))
+    if settings:
+        table = Table(["Setting", "Value"], settings, labels=2)
+        sections.append(Section("Settings", "", [table], brief=False))
+    return sections

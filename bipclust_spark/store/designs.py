@@ -37,9 +37,10 @@ def read_tables(
     )
 
 
-def assignment_fingerprint() -> Column:
-    """An aggregate over `unit`, `cluster` and `arm`. It hashes text, whatever their types."""
-    return fingerprint("unit", F.col("cluster").cast("string"), "arm")
+def assignment_fingerprint(has_strata: bool = False) -> Column:
+    """An aggregate over the columns of an assignment. It hashes text, whatever their types."""
+    strata = [F.col("stratum").cast("string")] if has_strata else []
+    return fingerprint("unit", F.col("cluster").cast("string"), "arm", *strata)
 
 
 def find_design(spark: SparkSession, source: Source) -> tuple[Source, Summary | None]:

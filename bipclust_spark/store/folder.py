@@ -24,8 +24,8 @@ PAGE = "report.html"
 
 
 def stamped(summary: Mapping[str, Any]) -> Summary:
-    """`summary` as it is stored: after the version of its format and of the release."""
-    stamp = {"format_version": FORMAT_VERSION, "version": VERSION}
+    """`summary` after the versions of the release and of its format, which is 1 by default."""
+    stamp = {"format_version": summary.get("format_version", 1), "version": VERSION}
     return stamp | dict(summary) | stamp
 
 
@@ -60,16 +60,23 @@ def read_summary(folder: Location, marker: str) -> Summary | None:
 class ResultFolder:
     """A folder that this run alone may change. `marker` names the result's JSON file.
 
-    `tables` names the Parquet folders in it; the name "" is the folder itself.
+    `tables` names the Parquet folders in it; the name "" is the folder itself. `defaults` stand
+    for the settings that an earlier release did not have, and so did not record.
     """
 
     def __init__(
-        self, folder: Location, marker: str, tables: tuple[str, ...] = (), overwrite: bool = False
+        self,
+        folder: Location,
+        marker: str,
+        tables: tuple[str, ...] = (),
+        overwrite: bool = False,
+        defaults: Mapping[str, Any] | None = None,
     ) -> None:
         self.folder = folder
         self._marker = marker
         self._tables = tables
         self._overwrite = overwrite
+        self._defaults = json.loads(to_json(defaults or {}))
         self._lease = Lease(folder)
         self.private = self._lease.private
 
@@ -105,6 +112,13 @@ class ResultFolder:
                 "Choose another folder."
             )
 
+    def previous(self) -> Summary | None:
+        """The summary that the folder holds from an earlier run, if it has a sound one."""
+        try:
+            return read_summary(self.folder, self._marker)
+        except InputError:
+            return None
+
     def finished(self, identity: Mapping[str, Any]) -> Summary | None:
         """The stored summary if this very result is there, or None if it is to be written.
 
@@ -113,9 +127,8 @@ class ResultFolder:
         old = Manifest.read(self.folder)
         if self._overwrite or old is None or not (self.folder / self._marker).exists():
             return None
-        new = json.loads(to_json(identity))
-        # A setting that only one of two releases knows must not turn a retry into a refusal.
-        if changed := [key for key in new if old.identity.get(key, new[key]) != new[key]]:
+        new, recorded = json.loads(to_json(identity)), self._defaults | old.identity
+        if changed := [key for key in new if recorded.get(key) != new[key]]:
             problem = f"holds a result from other data or settings ({', '.join(changed)})"
         elif damaged := [path for path in old.damaged(self.folder) if path != PAGE]:
             problem = f"holds this result, but {damaged[0]} has been changed or removed"

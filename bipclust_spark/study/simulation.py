@@ -9,7 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from bipclust_spark.analysis.cluster_sums import OUTCOME, ClusterSums
-from bipclust_spark.analysis.estimators.base import Trial, dim
+from bipclust_spark.analysis.estimators.difference import dim
+from bipclust_spark.analysis.trial import Trial
 from bipclust_spark.clustering.kernels.partition import partition
 from bipclust_spark.clustering.kernels.rivals import exposure_design
 from bipclust_spark.clustering.kernels.rivals.designs import RIVALS

@@ -5,8 +5,10 @@ import pytest
 from bipclust_spark.analysis import checks
 from bipclust_spark.analysis.bias import sensitivity
 from bipclust_spark.analysis.cluster_sums import OUTCOME, ClusterSums
-from bipclust_spark.analysis.effects import Estimator, effects, holm
-from bipclust_spark.analysis.estimators.base import Trial, dim
+from bipclust_spark.analysis.effects import effects, holm
+from bipclust_spark.analysis.estimators.difference import DifferenceInMeans
+from bipclust_spark.analysis.headline import headlines
+from bipclust_spark.analysis.trial import Trial
 from bipclust_spark.randomization.assignment import Assignment, control_of
 
 NAMES = [f"c{number}" for number in range(20)]
@@ -53,10 +55,12 @@ def test_three_rich_clusters_in_one_arm_fool_the_t_test_but_not_the_exact_one():
     arms = np.array(["treatment"] * 5 + ["control"] * 5, dtype=object)
     y = 100.0 * (np.arange(10) < 3) + [0, 0, 0, 0, 0, 0, 0, 1, 0, 0]
     trial = Trial(ClusterSums.of_units(range(10), {OUTCOME: y}), arms)
-    rows = effects({"y": trial}, [Estimator("dim", dim, ())], 0.05, 0)
+    rows = effects({"y": trial}, [DifferenceInMeans()], 0.05, 0)
     assert rows[0]["p_value"] < 0.05 < rows[0]["p_randomization"]
     assert "does not confirm the effect on 'y'" in checks.unconfirmed(rows, 0.05)[0]
     assert checks.unconfirmed(rows, 0.2) == []
+    (headline,) = headlines(rows)
+    assert headline["ci_low"] < 0 < rows[0]["ci_low"] and headline["p_value"] > 0.05
 
 
 def test_holm_steps_down_and_never_reverses_the_order():

@@ -3,8 +3,8 @@ import pytest
 from dense_statistics import cr2
 
 from bipclust_spark.analysis.cluster_sums import OUTCOME, ClusterSums
-from bipclust_spark.analysis.estimators.base import NotEstimable, Trial
 from bipclust_spark.analysis.estimators.exposure import corrected, exposure_columns
+from bipclust_spark.analysis.trial import NotEstimable, Trial
 
 CLUSTERS, UNITS = 12, 360
 RNG = np.random.default_rng(0)

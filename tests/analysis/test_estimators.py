@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from bipclust_spark.analysis.cluster_sums import DENOMINATOR, OUTCOME, ClusterSums
-from bipclust_spark.analysis.estimators.base import NotEstimable, Trial, cuped, dim
+from bipclust_spark.analysis.estimators.difference import cuped, dim
+from bipclust_spark.analysis.trial import NotEstimable, Trial
 
 SEEDS = st.integers(0, 10**6)
 
@@ -86,7 +87,7 @@ def test_one_cluster_in_either_arm_leaves_no_standard_error():
 
 def test_what_the_data_cannot_tell_is_refused_with_the_reason():
     arms = np.arange(6) % 2
-    with pytest.raises(NotEstimable, match="give away the arm"):
+    with pytest.raises(NotEstimable, match="collinear with the treatment"):
         cuped(trial(range(6), arms, range(6), x=arms), 1, ["x"])
     with pytest.raises(NotEstimable, match="denominator adds up to 0"):
         dim(trial(range(6), arms, range(6), **{DENOMINATOR: arms}), 1)

@@ -6,6 +6,7 @@ import pytest
 
 from bipclust_spark.analysis import propensity
 from bipclust_spark.analysis.estimators.ips import ips_weights
+from bipclust_spark.randomization.law import Randomization
 
 ARMS = np.array(list("aabbbc"), dtype=object)
 FOLD = np.random.default_rng(0).dirichlet(np.ones(6), 6) * 0.5 + 0.5 * np.eye(6)
@@ -18,7 +19,9 @@ DELTA = 0.7
 
 def counts(rows=ROWS):
     return (
-        propensity.count_hits(rows, list("012345"), ARMS, DELTA, 0).set_index("unit").sort_index()
+        propensity.count_hits(rows, list("012345"), Randomization.of(ARMS), DELTA, 0)
+        .set_index("unit")
+        .sort_index()
     )
 
 

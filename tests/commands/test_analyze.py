@@ -4,7 +4,6 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
-from stored_samples import lost_keys
 
 from bipclust_spark import InputError, analyze
 
@@ -46,7 +45,6 @@ def test_four_clusters_give_the_t_interval_and_the_exact_p_value_and_are_stored_
     expected |= {"ci_low": -2.0849, "ci_high": 10.0849, "p_randomization": 1 / 3}
     assert {key: row[key] for key in expected} == pytest.approx(expected, abs=1e-4)
     assert row["randomization_exact"]
-    assert lost_keys("analysis", "results", json.loads(stored)) == set()
     assert "4.00 higher" in shown
     assert "4.00 higher" in (out / "report.html").read_text()
 
@@ -60,7 +58,7 @@ def test_four_clusters_give_the_t_interval_and_the_exact_p_value_and_are_stored_
 
 def test_a_blank_outcome_is_an_error_unless_it_is_dropped_or_counts_as_zero():
     tables = plus(assignment(), ("u8", 0, "treatment")), outcomes([*Y, None])
-    with pytest.raises(InputError, match=r"'u8'.*--missing"):
+    with pytest.raises(InputError, match=r"'u8'.*missing="):
         first(*tables)
     dropped = analyze(*tables, metric="y", missing="drop").summary
     assert dropped["results"][0]["estimate"] == pytest.approx(4)
@@ -77,7 +75,7 @@ def test_a_blank_outcome_is_an_error_unless_it_is_dropped_or_counts_as_zero():
         (plus(assignment(), ("u5", 0, "treatment")), "unit 'u5' is in the assignment more than"),
         (plus(assignment(), ("u9", None, "control")), "no cluster for the unit 'u9'"),
         (assignment(["control"] * 8), "only the arm 'control'"),
-        (assignment(["a"] * 4 + ["b"] * 4), "--control: one of 'a', 'b'"),
+        (assignment(["a"] * 4 + ["b"] * 4), "`control`: one of 'a', 'b'"),
         (assignment().drop(columns="arm"), "no column 'arm'"),
     ],
 )
@@ -173,11 +171,11 @@ def test_a_covariate_known_only_for_buyers_is_warned_about():
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({}, "--metric or --ratio is required"),
+        ({}, "`metric` or `ratio` is required"),
         ({"ratio": "y"}, "two columns"),
         ({"metric": "y", "covariate": "y"}, "both a metric and a covariate"),
-        ({"metric": "y", "delta": 0.3}, "--delta needs --edges"),
-        ({"metric": "y", "edges": "log.csv", "bound": 1}, "--bound needs --delta"),
+        ({"metric": "y", "delta": 0.3}, "`delta` needs `edges`"),
+        ({"metric": "y", "edges": "log.csv", "bound": 1}, "`bound` needs `delta`"),
     ],
 )
 def test_settings_that_contradict_each_other_are_refused(settings, message):

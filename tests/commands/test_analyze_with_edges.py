@@ -101,5 +101,5 @@ def test_one_item_for_all_leaves_nothing_to_correct_by_and_nobody_pure():
 
 def test_edges_of_other_units_are_refused():
     weights = np.vstack([np.zeros((UNITS, 1)), np.ones((2, 1))])
-    with pytest.raises(InputError, match="No unit of --edges"):
+    with pytest.raises(InputError, match="No unit of `edges`"):
         run(weights, LABELS % 2, LABELS)

@@ -47,7 +47,7 @@ def test_clusters_made_elsewhere_get_arms(tmp_path):
 
 @pytest.mark.parametrize("arms", ["control=1", "control=1,new=0"])
 def test_arms_that_make_no_experiment_are_refused(arms):
-    with pytest.raises(InputError, match="--arms must give"):
+    with pytest.raises(InputError, match="`arms` must give"):
         assign("design", 1, arms=arms)
 
 

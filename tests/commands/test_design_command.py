@@ -85,7 +85,7 @@ def test_a_finished_design_is_kept_until_it_is_overwritten(bipclust, log, spark)
     }
     for cause, refusal in refusals.items():
         assert refusal.status == 2 and cause in refusal.err
-    with pytest.raises(InputError, match="would replace --units"):
+    with pytest.raises(InputError, match="would replace `units`"):
         design(log, 6, units=open_design("out").assignment, out="out", overwrite=True)
     assert snapshot("out") == before
 
@@ -104,8 +104,8 @@ def test_a_unit_list_that_matches_nothing_is_warned_about(spark, tmp_path):
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"treated": 6}, "--treated must be from 1 to 5"),
-        ({"treated": 0}, "--treated must be from 1 to 5"),
+        ({"treated": 6}, "`treated` must be from 1 to 5"),
+        ({"treated": 0}, "`treated` must be from 1 to 5"),
         ({"clusters": 10**12}, "from 2 to 1,000,000"),
         ({"method": "metis"}, "one of leak, aydin"),
         ({"max_ratio": 0.9}, "at least 1"),

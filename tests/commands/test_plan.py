@@ -4,7 +4,6 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 import pytest
-from stored_samples import lost_keys
 
 from bipclust_spark import InputError, plan
 
@@ -29,7 +28,6 @@ def test_a_plan_has_the_leak_and_the_true_spread_of_each_design(tmp_path):
 
     stored = json.loads((tmp_path / "out" / "plan.json").read_text())
     assert stored == made.summary
-    assert lost_keys("plan", "candidates", stored) == set()
     table = made.candidates
     assert [row["clusters"] for row in stored["candidates"]] == [4, 8, None]
     assert list(table.leak_in_sample) == pytest.approx([0, 0.25, 0.85])

@@ -10,7 +10,7 @@ def test_an_analysis_of_the_first_format_leads_with_its_first_comparison():
     report = analysis.describe(stored("analysis"))
     assert report.finding.startswith("In the arm coupon, revenue was 1.78 higher than in control")
     assert "among this many comparisons" in report.finding  # p is 0.043, and 0.13 after Holm
-    assert "treating everybody would change it by 3.51" in report.finding
+    assert "the total effect is out of reach" in report.finding
     assert "5.40 to 8.15" in report.text()
 
 
@@ -18,7 +18,7 @@ def test_a_corrected_estimate_that_the_data_reject_stays_out_of_the_finding():
     summary = stored("analysis")
     summary["results"][2]["note"] = "The data reject the model."
     report = analysis.describe(summary)
-    assert "treating everybody" not in report.finding
+    assert "3.51" not in report.finding
     assert "The data reject the model (coupon: Exposure-corrected)." in report.sections[0].note
 
 

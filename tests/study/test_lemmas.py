@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from bipclust_spark.analysis.bias import bias_factor, delta_bound
+from bipclust_spark.analysis.bias import delta_bound
 from bipclust_spark.graph.model import NORMALIZED, Model, shares, unit_leaks
+from bipclust_spark.randomization.law import bias_factor
 from bipclust_spark.study import outcomes
 from bipclust_spark.study.simulation import Simulation
 
@@ -126,14 +127,14 @@ def test_the_lipschitz_bound_holds_and_a_linear_outcome_reaches_it(case, model):
 @pytest.mark.parametrize("delta", [0.1, 0.5, 1.0])
 def test_the_delta_bound_holds_for_the_worst_outcomes(case, delta):
     bias = case.bias(lambda z, e: np.where(abs(z - e) < delta, 0, -3.0 * z))
-    assert 0 < bias <= delta_bound(case.leaks().mean(), case.clusters, delta, 3.0)
+    assert 0 < bias <= delta_bound(bias_factor(case.leaks().mean(), case.clusters), delta, 3.0)
 
 
 def test_the_delta_bound_is_reached_when_every_exposure_is_just_impure():
     case = Experiment(2, 1, 4)
     case.weights = np.ones((case.units, 1))  # Every exposure is 0, at a distance of 1 from pure.
     bias = case.bias(lambda z, e: np.where(abs(z - e) < 1, 0, -3.0 * z))
-    assert delta_bound(case.leaks().mean(), 2, 1.0, 3.0) == pytest.approx(bias)
+    assert delta_bound(bias_factor(case.leaks().mean(), 2), 1.0, 3.0) == pytest.approx(bias)
 
 
 @every_model

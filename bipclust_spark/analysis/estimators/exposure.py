@@ -13,14 +13,21 @@ Least squares alone would learn γ mostly from light users, whose exposure varie
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bipclust_spark.analysis.cluster_sums import ONE, Term
-from bipclust_spark.analysis.estimators.base import NO_RATIO, Effect, NotEstimable, Trial
+from bipclust_spark.analysis.estimators.base import Estimator
 from bipclust_spark.analysis.regression import fit, residual
+from bipclust_spark.analysis.trial import NO_RATIO, Comparison, NotEstimable, Trial
 from bipclust_spark.graph.model import Values
+
+if TYPE_CHECKING:
+    from pyspark.sql import Column
+
+    from bipclust_spark.analysis.evidence import Evidence
 
 _ACTIVITY, _REACH, _ACTIVE_REACH, _LEAK = "activity", "reach", "activity x reach", "leak"
 _TRAITS = (ONE, _ACTIVITY, _REACH, _ACTIVE_REACH)
@@ -28,6 +35,30 @@ _TRAITS = (ONE, _ACTIVITY, _REACH, _ACTIVE_REACH)
 _LEAST_SPREAD = 0.01
 # A model that leaves less of the outcome's variance than this fits it but for rounding.
 _PERFECT_FIT = 1e-10
+
+
+@dataclass(frozen=True)
+class ExposureCorrected(Estimator):
+    name = "exposure"
+    title = "Exposure-corrected"
+    assumption = (
+        "The exposure-corrected estimate is the effect of treating everybody, but only if "
+        "outcomes are linear in the exposure that this log gives."
+    )
+
+    covariates: Mapping[str, Column]
+    exposures: Mapping[str, Column]
+
+    @classmethod
+    def given(cls, evidence: Evidence) -> Estimator | None:
+        exposed = evidence.exposed
+        return cls(evidence.observed.adjusters, exposed.columns) if exposed else None
+
+    def columns(self) -> Mapping[str, Column]:
+        return {**self.covariates, **self.exposures}
+
+    def estimate(self, trial: Trial, arm: Any) -> Comparison:
+        return corrected(trial, arm, list(self.covariates))
 
 
 def exposure_columns(
@@ -40,7 +71,7 @@ def exposure_columns(
     return columns
 
 
-def corrected(trial: Trial, arm: Any, covariates: Sequence[str] = ()) -> Effect:
+def corrected(trial: Trial, arm: Any, covariates: Sequence[str] = ()) -> Comparison:
     """All units in `arm` against all in control. `interference` is the part due to γ."""
     trial.require(arm)
     if trial.is_ratio:
@@ -62,9 +93,9 @@ def corrected(trial: Trial, arm: Any, covariates: Sequence[str] = ()) -> Effect:
     )
     part = np.repeat(list("αβγα"), [len(traits), len(direct), len(indirect), len(adjusters)])
     total, interference = at_launch * (part != "α"), at_launch * (part == "γ")
-    if not (model.determines(total) and model.determines(interference)):
+    if not (model.is_estimable(total) and model.is_estimable(interference)):
         raise NotEstimable("Too few exposures are distinct to tell their effect from the arm's.")
-    return trial.effect(model, total, at_launch - total)._replace(
+    return trial.comparison(model, total, at_launch - total)._replace(
         interference=model.estimate(interference), p_model=_test_model(trial, arm, regressors)
     )
 
@@ -98,6 +129,6 @@ def _test_model(trial: Trial, arm: Any, regressors: list[Term]) -> float | None:
     for added in (*bends, [leak, trial.within(arm, leak)]):
         model = fit(sums, [*regressors, *added], outcome)
         last = np.eye(len(regressors) + len(added))[-1]
-        if model.determines(last) and (p_value := model.estimate(last).p_value) is not None:
+        if model.is_estimable(last) and (p_value := model.estimate(last).p_value) is not None:
             p_values.append(p_value)
     return min(1.0, len(p_values) * min(p_values)) if p_values else None

@@ -2,16 +2,24 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from bipclust_spark.analysis.cluster_sums import OUTCOME, ClusterSums, Floats
-from bipclust_spark.analysis.estimators.base import NO_RATIO, Effect, NotEstimable, Trial
+from bipclust_spark.analysis.estimators.base import Estimator
 from bipclust_spark.analysis.regression import Estimate, fit
+from bipclust_spark.analysis.trial import NO_RATIO, Comparison, NotEstimable, Trial
 from bipclust_spark.graph.model import Values
+
+if TYPE_CHECKING:
+    from pyspark.sql import Column
+
+    from bipclust_spark.analysis.evidence import Evidence
 
 WEIGHT = "ips weight"
 
@@ -58,13 +66,31 @@ def ips(sums: ClusterSums, treated: NDArray[np.bool_], control: NDArray[np.bool_
     return model.estimate(contrast)
 
 
-def ips_effect(trial: Trial, arm: Any) -> Effect:
-    """`ips` for an arm of a trial whose sums have the weights."""
-    trial.require(arm)
-    if trial.is_ratio:
-        raise NotEstimable(NO_RATIO)
-    weights = trial.sums.totals(trial.sums.column(WEIGHT))
-    for name in (arm, trial.control):
-        if not weights[trial.arms == name].sum():
-            raise NotEstimable(f"No unit of the arm {name!r} is pure. Try a larger --delta.")
-    return Effect(ips(trial.sums, trial.arms == arm, trial.arms == trial.control))
+@dataclass(frozen=True)
+class InversePropensity(Estimator):
+    name = "ips"
+    title = "IPS"
+    assumption = (
+        "IPS is the effect of treating everybody if units within Δ of pure exposure feel no "
+        "interference."
+    )
+
+    weight: Column
+
+    @classmethod
+    def given(cls, evidence: Evidence) -> Estimator | None:
+        columns = evidence.exposed.columns if evidence.exposed else {}
+        return cls(columns[WEIGHT]) if WEIGHT in columns else None
+
+    def columns(self) -> Mapping[str, Column]:
+        return {WEIGHT: self.weight}
+
+    def estimate(self, trial: Trial, arm: Any) -> Comparison:
+        trial.require(arm)
+        if trial.is_ratio:
+            raise NotEstimable(NO_RATIO)
+        weights = trial.sums.totals(trial.sums.column(WEIGHT))
+        for name in (arm, trial.control):
+            if not weights[trial.arms == name].sum():
+                raise NotEstimable(f"No unit of the arm {name!r} is pure. Try a larger --delta.")
+        return Comparison(ips(trial.sums, trial.arms == arm, trial.arms == trial.control))

@@ -1,0 +1,15 @@
+"""The estimators of an analysis, in the order of its rows."""
+
+from bipclust_spark.analysis.estimators.base import Estimator
+from bipclust_spark.analysis.estimators.difference import Cuped, DifferenceInMeans
+from bipclust_spark.analysis.estimators.exposure import ExposureCorrected
+from bipclust_spark.analysis.estimators.ips import InversePropensity
+
+_ALL: tuple[type[Estimator], ...] = (
+    DifferenceInMeans,
+    Cuped,
+    ExposureCorrected,
+    InversePropensity,
+)
+
+ESTIMATORS = {estimator.name: estimator for estimator in _ALL}

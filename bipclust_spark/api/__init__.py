@@ -1,0 +1,1 @@
+"""The public functions: typed signatures and their documentation, over the commands."""

@@ -1,0 +1,92 @@
+"""Choose a design before the experiment."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Literal
+
+from bipclust_spark.api.calling import Path, Table, public
+from bipclust_spark.commands.plan import PlanSettings
+from bipclust_spark.commands.plan import plan as _plan
+from bipclust_spark.results import Plan
+
+
+@public(PlanSettings)
+def plan(
+    edges: Table | None = None,
+    outcomes: Table | None = None,
+    *,
+    clusters: int | Sequence[int] | str = (10, 20, 50),
+    holdout: Table | None = None,
+    missing: Literal["error", "drop", "zero"] = "zero",
+    spillover: float | None = None,
+    treated_share: float = 0.5,
+    power: float = 0.8,
+    metric: str | Sequence[str] = (),
+    ratio: str | Sequence[str] = (),
+    covariate: str | Sequence[str] = (),
+    pre_period: Table | None = None,
+    alpha: float = 0.05,
+    seed: int = 0,
+    effort: Literal["fast", "default", "best"] = "default",
+    max_ratio: float = 1.1,
+    task_edges: int | None = None,
+    unit: str = "unit",
+    item: str = "item",
+    weight: str | None = None,
+    normalize_dose: bool = True,
+    normalize_exposure: bool = True,
+    null: str | Sequence[str] = (),
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    out: Path | None = None,
+    overwrite: bool = False,
+    config: Path | None = None,
+    master: str | None = None,
+    scratch: Path | None = None,
+) -> Plan:
+    """Compare numbers of clusters, and unit-level randomization, by their noise and bias.
+
+    Args:
+        edges: The interaction log, with a row each time that a unit used an item.
+        outcomes: Past outcomes by unit, over a period as long as the experiment.
+        clusters: The numbers of clusters to compare.
+        holdout: A later period's log, on which to measure the leak.
+        missing: What becomes of a unit with no outcome.
+        spillover: How far a unit's outcome would move if all others were treated.
+        treated_share: The share of clusters to treat.
+        power: The chance to detect the minimum detectable effect.
+        metric: Columns that are added up by unit, and averaged over the units.
+        ratio: Metrics such as "revenue/orders": the sum of one column over that of another.
+        covariate: Columns that were measured before the experiment, for CUPED.
+        pre_period: The table that holds the covariates. By default it is the outcomes.
+        alpha: The level of tests and intervals.
+        seed: The seed of the search and of the arms.
+        effort: How long to search.
+        max_ratio: The most that the largest cluster may be, as a multiple of the smallest.
+        task_edges: The most edges that one process holds. A larger graph is clustered on Spark.
+        unit: The column of units, which get an arm.
+        item: The column of items, which units share.
+        weight: The column of weights. By default it is `weight`, or else each row counts 1.
+        normalize_dose: Whether an item's dose is the weighted mean of its units' arms, or the sum.
+        normalize_exposure: Whether a unit's exposure is the weighted mean of doses, or the sum.
+        null: Further spellings of a missing value.
+        encoding: The text encoding of CSV files. By default it is detected.
+        delimiter: The field separator of CSV files. By default it is detected.
+        decimal: The decimal mark in text, "." or ",". By default it is detected.
+        out: The folder to store the result in. A rerun with the same data changes nothing.
+        overwrite: Whether to replace another result in `out`.
+        config: A YAML file with any of these keywords. A keyword given here wins.
+        master: A Spark master or an `sc://` address. By default the active session is used.
+        scratch: Where stages are kept during the run: a folder, or `table:catalog.schema`.
+
+    Returns:
+        The plan, with a row of `candidates` for each design.
+
+    Examples:
+        >>> plan = bc.plan("orders.csv", "outcomes.csv", metric="revenue", clusters=6, spillover=0)
+        >>> len(plan.candidates)
+        2
+    """
+    return _plan.from_keywords(locals())

@@ -1,0 +1,46 @@
+"""Experiments that randomize more units, one by one, than the driver can list.
+
+Their units are pooled into random batches within each arm, and a batch then stands for a cluster.
+Drawing arms for units and then batching them has the same law as batching them and then drawing
+arms for the batches. So the estimates are the same, and every test and interval remains valid.
+"""
+
+from __future__ import annotations
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from bipclust_spark.errors import InputError
+from bipclust_spark.io import notes
+from bipclust_spark.limits import MAX_CLUSTERS
+from bipclust_spark.randomization.arms import MAX_ARMS
+
+# With this many degrees of freedom, a standard error is within about 1% of that from the units.
+BATCHES = 10_000
+
+
+def in_batches(assignment: DataFrame) -> DataFrame:
+    """Add `batch`, as text, to an assignment in which every cluster is a single unit."""
+    shared = assignment.groupBy("cluster").count().where(F.col("count") > 1)
+    if "stratum" in assignment.columns or not shared.isEmpty():
+        raise InputError(
+            f"The assignment has more than {MAX_CLUSTERS:,} clusters, the limit. Only a design "
+            "without strata in which each unit is its own cluster may be larger."
+        )
+    arms = assignment.groupBy("arm").count().limit(MAX_ARMS + 1).collect()
+    if len(arms) > MAX_ARMS:
+        raise InputError(f"The assignment has more than {MAX_ARMS} arms, the limit.")
+
+    units, first, choices = sum(count for _, count in arms), 0, []
+    lot = F.xxhash64(F.lit("bipclust batches"), "unit")
+    for arm, count in sorted(arms, key=lambda row: str(row.arm)):
+        batches = max(2, round(BATCHES * count / units))
+        choices.append(F.when(F.col("arm").eqNullSafe(arm), first + F.pmod(lot, F.lit(batches))))
+        first += batches
+    notes.decided(
+        "batches",
+        f"The {units:,} units were randomized one by one. Standard errors come from {first:,} "
+        "random batches of them.",
+        "cluster",
+    )
+    return assignment.withColumn("batch", F.coalesce(*choices).cast("string"))

@@ -1,0 +1,29 @@
+"""What lets a result of an earlier release count as the same result today."""
+
+from __future__ import annotations
+
+import math
+
+from bipclust_spark.store.folder import Summary
+
+_COMPARED = ("estimate", "std_error", "control_mean")
+
+
+def first_release_fingerprint(stored: Summary | None, new: Summary) -> str | None:
+    """The fingerprint of the outcomes in `stored`, if it was made from the outcomes of `new`.
+
+    With an interaction log, the first release hashed its exposure columns along with the outcomes,
+    and those columns are no longer computed. So its outcomes are recognized by what they gave.
+    """
+    if not stored or "headline" in stored or not stored.get("interference"):
+        return None
+    old, now = _figures(stored), _figures(new)
+    same = len(old) == len(now) and all(
+        math.isclose(a, b, rel_tol=1e-9) for a, b in zip(old, now, strict=True)
+    )
+    return stored["fingerprints"]["outcomes"] if same else None
+
+
+def _figures(summary: Summary) -> list[float]:
+    rows = (row for row in summary["results"] if row["estimator"] in ("dim", "cuped"))
+    return [row[key] or 0.0 for row in rows for key in _COMPARED]

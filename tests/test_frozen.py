@@ -1,0 +1,94 @@
+"""What the first release stored must still open, and the same runs must still give it."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from frozen import IN_MEMORY, ON_SPARK, key_tree, write_inputs
+
+import bipclust_spark as bc
+
+SAMPLES = Path(__file__).parent / "samples/format-1"
+RUNS = IN_MEMORY | ON_SPARK
+QUICK = ("design", "assign", "analysis")
+
+
+def runs(quick):
+    marks = {name: () if name in quick else pytest.mark.slow for name in RUNS}
+    return pytest.mark.parametrize("name", [pytest.param(n, marks=m) for n, m in marks.items()])
+
+
+@pytest.fixture
+def run(bipclust):
+    write_inputs()
+    shutil.copytree(SAMPLES, ".", dirs_exist_ok=True)
+
+    def run(name, out):
+        status, _, error = bipclust(*RUNS[name].split(), "--out", out)
+        assert status == 0, error
+        return error
+
+    return run
+
+
+def summary(folder):
+    marker = json.loads((Path(folder) / "_bipclust.json").read_text())["marker"]
+    return json.loads((Path(folder) / marker).read_text())
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
+
+
+def assignment(folder):
+    return pd.read_parquet(f"{folder}/assignment").sort_values("unit", ignore_index=True)
+
+
+@runs(QUICK)
+def test_a_run_gives_the_same_assignment_or_effects_and_every_key(name, run):
+    run(name, "new")
+    old, new = summary(name), summary("new")
+    assert key_tree(old) - key_tree(new) == set()
+    if "sizes" in old:
+        pd.testing.assert_frame_equal(assignment("new"), assignment(name))
+    now = {(row["metric"], row["estimator"]): row for row in new.get("results", ())}
+    for row in old.get("results", ()):
+        if row["estimator"] != "exposure":
+            kept = {key: now[row["metric"], row["estimator"]][key] for key in row}
+            assert kept == pytest.approx(row)
+
+
+@runs(["design"])
+def test_a_rerun_into_an_old_folder_changes_nothing(name, run):
+    before = contents(name)
+    assert "already holds this result" in run(name, name)
+    assert contents(name) == before
+
+
+@pytest.mark.slow
+def test_other_outcomes_are_refused_by_an_old_analysis_with_edges(run, bipclust):
+    outcomes = pd.read_csv("outcomes.csv")
+    outcomes.loc[0, "revenue"] += 0.01
+    outcomes.to_csv("outcomes.csv", index=False)
+    status, _, error = bipclust(*RUNS["analysis-edges"].split(), "--out", "analysis-edges")
+    assert status == 2 and "(outcomes)" in error
+
+
+def test_a_setting_that_an_old_folder_lacks_counts_as_its_default(run, bipclust):
+    status, _, error = bipclust(*RUNS["assign"].split(), "--experiment", "new", "--out", "assign")
+    assert status == 2 and "(experiment)" in error
+
+
+@pytest.mark.slow
+def test_the_score_and_the_demo_keep_every_key(run, bipclust):
+    _, out, _ = bipclust("score", "--edges", "log.csv", "--assignment", "design")
+    for name, new in {"score.json": json.loads(out), "demo.json": bc.demo().summary}.items():
+        assert key_tree(json.loads(Path(name).read_text())) - key_tree(new) == set()
+
+
+def test_an_old_analysis_and_plan_still_have_their_attributes_and_reports():
+    analysis = bc.Analysis(summary(SAMPLES / "analysis-edges"))
+    assert analysis.effect().estimator == "cuped" and "revenue" in analysis.report().page()
+    assert len(bc.Plan(summary(SAMPLES / "plan")).candidates) == 3
