@@ -40,19 +40,19 @@ class Run:
             stderr=subprocess.PIPE,
             text=True,
         )
-        self.said = ""
-        self.family = {self.process}
+        self.stderr = ""
+        self.processes = {self.process}
 
-    def reach(self, stage):
+    def wait_for(self, stage):
         for line in self.process.stderr:
-            self.said += line
+            self.stderr += line
             if stage in line:
-                self.family.update(self.process.children(recursive=True))
+                self.processes.update(self.process.children(recursive=True))
                 return
-        raise AssertionError(f"The run ended before {stage!r}:\n{self.said}")
+        raise AssertionError(f"The run ended before {stage!r}:\n{self.stderr}")
 
     def finish(self):
-        self.said += self.process.stderr.read()
+        self.stderr += self.process.stderr.read()
         return self.process.wait()
 
     def executors(self):
@@ -60,7 +60,7 @@ class Run:
 
     def alive(self):
         alive = []
-        for each in self.family:
+        for each in self.processes:
             with suppress(psutil.NoSuchProcess):
                 alive += [each] if each.status() != psutil.STATUS_ZOMBIE else []
         return alive
@@ -83,7 +83,7 @@ def start(tmp_path, monkeypatch):
         return runs[-1]
 
     yield start
-    for process in (member for run in runs for member in run.family):
+    for process in (member for run in runs for member in run.processes):
         with suppress(psutil.Error):
             process.kill()
 
@@ -94,7 +94,7 @@ def test_a_second_run_is_refused_and_a_killed_one_loses_nothing(start, bipclust,
     replace = ["--out", "out", "--seed", "1", "--overwrite"]
 
     first = start(*replace)
-    first.reach("Writing the report")
+    first.wait_for("Writing the report")
     first.process.suspend()
     refused = bipclust(*DESIGN, *replace)
     assert refused.status == 2 and "Another run is writing" in refused.err
@@ -113,12 +113,12 @@ def test_a_second_run_is_refused_and_a_killed_one_loses_nothing(start, bipclust,
 
 def test_a_run_that_is_told_to_stop_leaves_nothing(start):
     run = start("--out", "out")
-    run.reach("Reading the edges")
-    addresses = {link.laddr.ip for each in run.family for link in each.net_connections("tcp")}
+    run.wait_for("Reading the edges")
+    addresses = {link.laddr.ip for each in run.processes for link in each.net_connections("tcp")}
     run.process.send_signal(signal.SIGTERM)
     assert run.finish() == 1
-    assert run.said.splitlines()[-1] == "error: Interrupted."
-    assert all(line.startswith("[") for line in run.said.splitlines()[:-1]), run.said
+    assert run.stderr.splitlines()[-1] == "error: Interrupted."
+    assert all(line.startswith("[") for line in run.stderr.splitlines()[:-1]), run.stderr
     assert not Path("out").exists() and not list(Path("tmp").glob("_bipclust*"))
     assert addresses and addresses <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
 
@@ -126,16 +126,19 @@ def test_a_run_that_is_told_to_stop_leaves_nothing(start):
 def test_a_killed_executor_changes_nothing(start, bipclust):
     on_spark = ["--task-edges", "300", "--effort", "fast"]
     run = start("--out", "out", *on_spark, program=("-c", ON_EXECUTORS))
-    run.reach("Affinity level")
+    run.wait_for("Affinity level")
     executors = run.executors()
     busy_one(executors).kill()
-    run.reach("Measuring the leak")
+    run.wait_for("Measuring the leak")
     assert set(run.executors()) - set(executors), "no executor took the place of the dead one"
-    assert run.finish() == 0, run.said
+    assert run.finish() == 0, run.stderr
 
-    assert bipclust(*DESIGN, "--out", "calm", *on_spark).status == 0
-    (summary, assignment), (calm_summary, calm_assignment) = stored("out"), stored("calm")
-    assert assignment.equals(calm_assignment) and summary == calm_summary
+    assert bipclust(*DESIGN, "--out", "undisturbed", *on_spark).status == 0
+    (summary, assignment), (undisturbed_summary, undisturbed_assignment) = (
+        stored("out"),
+        stored("undisturbed"),
+    )
+    assert assignment.equals(undisturbed_assignment) and summary == undisturbed_summary
 
 
 def test_a_full_disk_keeps_the_old_design_and_the_next_run_succeeds(start, bipclust):
@@ -156,7 +159,7 @@ def test_a_full_disk_keeps_the_old_design_and_the_next_run_succeeds(start, bipcl
         "$@" && cp -r disk/out next
     """
     run = start("--out", "disk/out", "--seed", "1", "--overwrite", wrapper=[*mounted, script, "sh"])
-    assert run.finish() == 0, run.said
-    assert "error: The disk is full" in run.said and "status 1" in run.said
+    assert run.finish() == 0, run.stderr
+    assert "error: The disk is full" in run.stderr and "status 1" in run.stderr
     assert subprocess.run(["diff", "-r", "old", "after"]).returncode == 0
     assert stored("next")[0]["settings"]["seed"] == 1

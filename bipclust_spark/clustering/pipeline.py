@@ -32,7 +32,7 @@ def cluster(
 
     `extra_units` has a column `unit` without duplicates. It may name units that have no edge.
     """
-    task_edges = task_edges_of(scratch.spark, options.task_edges)
+    task_edges = task_edges_of(scratch.spark, options.task_edges, edges)
     rows = edges.pair_count + (0 if extra_units is None else extra_units.count())
     if rows > task_edges and options.method in RIVALS:
         raise InputError(

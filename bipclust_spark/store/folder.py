@@ -12,7 +12,7 @@ from bipclust_spark.filesystems.locate import Location
 from bipclust_spark.progress import log
 from bipclust_spark.store import manifest
 from bipclust_spark.store.lease import Lease, private_folders
-from bipclust_spark.store.manifest import Manifest, install, list_files
+from bipclust_spark.store.manifest import Manifest, install, seal
 from bipclust_spark.version import FORMAT_VERSION, VERSION
 
 if TYPE_CHECKING:
@@ -82,7 +82,7 @@ class ResultFolder:
 
     @contextmanager
     def opened(self) -> Iterator[ResultFolder]:
-        """Shut other runs out, and finish or clear what dead ones have left."""
+        """Take the lease, and complete or remove what crashed runs have left in the folder."""
         found = self.folder.stat()
         if found and not found.is_folder:
             raise InputError(f"--out {self.folder} is a file. It must be a folder.")
@@ -91,7 +91,7 @@ class ResultFolder:
                 for dead in private_folders(self.folder):
                     install(dead / "result", self.folder)
                     dead.delete()
-                self._refuse_strangers()
+                self._refuse_foreign_files()
                 try:
                     yield self
                 finally:
@@ -153,7 +153,7 @@ class ResultFolder:
     ) -> Summary:
         """Put the staged tables, the page and then the JSON in place, unless they are there.
 
-        Return the summary that the folder then holds.
+        All are synced to disk, where the file system can. Return the summary that is then stored.
         """
         if (stored := self.finished(identity)) is not None:
             return stored
@@ -162,8 +162,8 @@ class ResultFolder:
             (staged / PAGE).write(page.encode(errors="replace"))
         (staged / self._marker).write(to_json(summary).encode() + b"\n")
         self._lease.confirm()
-        self._refuse_strangers()
-        Manifest(self._marker, list_files(staged), dict(identity)).write(staged)
+        self._refuse_foreign_files()
+        seal(staged, self._marker, dict(identity))
         install(staged, self.folder)
         log.info("Wrote %s", self.folder)
         return dict(summary)
@@ -172,7 +172,8 @@ class ResultFolder:
         """A table of the published result."""
         return spark.read.schema(schema).parquet((self.folder / name).pattern)
 
-    def _refuse_strangers(self) -> None:
+    def _refuse_foreign_files(self) -> None:
+        """Raise if the result would replace a file that this command did not write."""
         old = Manifest.read(self.folder)
         if old and old.marker != self._marker:
             raise InputError(
@@ -195,7 +196,7 @@ class ResultFolder:
                 )
 
     def _clear(self) -> None:
-        # Whatever stays is cleared by the next run, and must not hide how this one ended.
+        # A failure here must not hide how the run ended. The next run removes what is left.
         with suppress(Exception):
             staged = self.private / "result"
             if Manifest.read(staged):  # An interrupt came while the result was being moved.
