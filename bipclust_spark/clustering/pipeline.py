@@ -15,10 +15,12 @@ from bipclust_spark.clustering.options import METHODS, SearchOptions
 from bipclust_spark.clustering.spark.stages import cluster_on_spark
 from bipclust_spark.errors import InputError
 from bipclust_spark.graph.edges import Edges
-from bipclust_spark.graph.leak import Measures, measure_matrix, measure_shares
+from bipclust_spark.graph.leak import Measures, measure, measure_matrix, measure_shares
 from bipclust_spark.graph.matrix import collect
 from bipclust_spark.graph.model import shares
 from bipclust_spark.graph.normalize import normalize, unit_totals
+from bipclust_spark.graph.ranks import one_cluster_each
+from bipclust_spark.limits import MAX_CLUSTERS
 from bipclust_spark.progress import step
 from bipclust_spark.store.scratch import Scratch
 
@@ -34,6 +36,8 @@ def cluster(
     """
     task_edges = task_edges_of(scratch.spark, options.task_edges, edges)
     rows = edges.pair_count + (0 if extra_units is None else extra_units.count())
+    if options.method == "unit" and (rows > task_edges or _many_units(edges, extra_units, rows)):
+        return _by_unit(edges, extra_units, options, scratch)
     if rows > task_edges and options.method in RIVALS:
         raise InputError(
             f"--method {options.method} works in memory only, and the graph has {rows:,} edges. "
@@ -44,6 +48,25 @@ def cluster(
     else:
         measures, facts = _in_memory(edges, extra_units, options, scratch)
     return Measures(measures.summary | {"edges": edges.edge_count} | facts, measures.per_unit)
+
+
+def _many_units(edges: Edges, extra_units: DataFrame | None, rows: int) -> bool:
+    return rows > MAX_CLUSTERS and _all_units(edges, extra_units).count() > MAX_CLUSTERS
+
+
+def _all_units(edges: Edges, extra_units: DataFrame | None) -> DataFrame:
+    return edges.units if extra_units is None else edges.units.union(extra_units).distinct()
+
+
+def _by_unit(
+    edges: Edges, extra_units: DataFrame | None, options: SearchOptions, scratch: Scratch
+) -> Measures:
+    """Make each unit a cluster, on Spark. That takes no search, and so no budget."""
+    units = _all_units(edges, extra_units)
+    with step("Measuring the leak"):
+        measures = measure(edges, one_cluster_each(units, scratch), options.model, scratch)
+    facts = {"edges": edges.edge_count, "items": edges.item_count, "spark_task_edges": None}
+    return Measures(measures.summary | facts, measures.per_unit)
 
 
 def _in_memory(

@@ -17,8 +17,11 @@ from bipclust_spark.commands.inputs import read_arms
 from bipclust_spark.commands.stored import finished_design, publish_design
 from bipclust_spark.commands.workspace import Workspace, workspace
 from bipclust_spark.errors import InputError
+from bipclust_spark.graph.leak import singletons
+from bipclust_spark.graph.ranks import one_cluster_each
 from bipclust_spark.randomization.arms import CONTROL, MAX_ARMS, TREATMENT, apportion, draw_arms
 from bipclust_spark.randomization.assignment import Assignment
+from bipclust_spark.randomization.large import draw_on_spark
 from bipclust_spark.results import Design
 from bipclust_spark.settings import (
     MAX_SEED,
@@ -83,6 +86,9 @@ def _redraw(
     work: Workspace, settings: AssignSettings, old: Assignment, counts: Mapping[str, int]
 ) -> DataFrame:
     """The old clusters, numbered from 0, with new arms that are drawn within the old strata."""
+    if old.is_batched:
+        units = one_cluster_each(old.frame, work.scratch)
+        return draw_on_spark(units, counts, settings.seed or 0, settings.experiment, work.scratch)
     count, strata = len(old.clusters), old.randomization.strata
     arms = draw_arms(
         count, counts, settings.seed or 0, strata=strata, experiment=settings.experiment
@@ -105,8 +111,9 @@ def _summary(old: Assignment, settings: AssignSettings) -> dict[str, Any]:
     sizes = old.sizes.tolist()
     summary = {"units": sum(sizes), "clusters": len(sizes), "sizes": sizes, "leak": None}
     summary |= {"smallest": min(sizes), "largest": max(sizes), "fingerprints": {}}
+    summary |= singletons(sum(sizes)) if old.is_batched else {}
     if old.design is None:
-        renumbered = old.clusters != [str(number) for number in range(len(sizes))]
+        renumbered = old.is_batched or old.clusters != [str(number) for number in range(len(sizes))]
         return summary | {"warnings": ["The clusters are now numbered from 0."] * renumbered}
     if provenance(old, None).warnings:
         altered = "The table has been changed since it was designed, so its leak is not known."

@@ -26,6 +26,7 @@ from bipclust_spark.io.tables import Field
 from bipclust_spark.progress import step
 from bipclust_spark.randomization.arms import CONTROL, TREATMENT, draw_arms
 from bipclust_spark.randomization.assignment import with_arms
+from bipclust_spark.randomization.large import draw_on_spark
 from bipclust_spark.randomization.strata import activity, group_by_rank, share_within_strata
 from bipclust_spark.results import Design
 from bipclust_spark.settings import (
@@ -138,7 +139,7 @@ def design(settings: DesignSettings) -> Design:
         measures = cluster(edges, more_units, search, work.scratch)
         clusters = measures.per_unit.select("unit", "cluster")
         summary = dict(measures.summary)
-        assignment = _randomize(settings, edges, clusters, summary)
+        assignment = _randomize(work, settings, edges, clusters, summary)
         summary |= _measure_later(work, settings, later, clusters)
         summary |= _measure_strata(work, settings, edges, assignment, summary["leak"])
         summary |= _account(settings, edges, summary)
@@ -175,12 +176,20 @@ def _read_holdout(work: Workspace, settings: DesignSettings, edges: Edges) -> Ed
 
 
 def _randomize(
-    settings: DesignSettings, edges: Edges, clusters: DataFrame, measured: Mapping[str, Any]
+    work: Workspace,
+    settings: DesignSettings,
+    edges: Edges,
+    clusters: DataFrame,
+    measured: Mapping[str, Any],
 ) -> DataFrame:
     """Add each cluster's `arm`, drawn within strata of like clusters if they were asked for."""
     count = measured["clusters"]  # A rival method may choose its own number.
     treated = settings.treated_of(count)
     counts = {TREATMENT: treated, CONTROL: count - treated}
+    if measured["sizes"] is None:
+        if settings.strata is not None:
+            raise InputError(f"--strata is for designs of at most {MAX_CLUSTERS:,} clusters.")
+        return draw_on_spark(clusters, counts, settings.seed, settings.experiment, work.scratch)
     strata = None
     if size := settings.stratum_size(count):
         strata = group_by_rank(activity(edges, clusters, measured["sizes"]), size)

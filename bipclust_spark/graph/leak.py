@@ -21,6 +21,7 @@ from bipclust_spark.graph.matrix import Matrix
 from bipclust_spark.graph.model import NORMALIZED, Model
 from bipclust_spark.graph.model import shares as matrix_shares
 from bipclust_spark.graph.normalize import Shares, normalize
+from bipclust_spark.limits import MAX_CLUSTERS
 from bipclust_spark.store.scratch import Scratch
 
 _BINS = 20
@@ -57,16 +58,23 @@ def measure_shares(shares: Shares, clusters: DataFrame, scratch: Scratch) -> Mea
     counts = {row[0]: row[1] for row in leaks.groupBy(bin_).count().collect()}
     sums = [exact_sum(F.col(name), top).alias(name) for name in ("leak", "unclustered")]
     sizes = F.count("*").alias("size")
-    by_cluster: pd.DataFrame = leaks.groupBy("cluster").agg(sizes, *sums).toPandas()
-    by_cluster = by_cluster.sort_values("cluster")
-    summary = _summary(
-        by_cluster["size"].to_numpy(),
-        by_cluster["leak"].sum(),
-        by_cluster["unclustered"].sum(),
-        [counts.get(index, 0) for index in range(_BINS)],
-        top,
-    )
+    histogram = [counts.get(index, 0) for index in range(_BINS)]
+    table = leaks.groupBy("cluster").agg(sizes, *sums).limit(MAX_CLUSTERS + 1)
+    by_cluster: pd.DataFrame = table.toPandas()
+    if len(by_cluster) > MAX_CLUSTERS:  # Only a design by unit has so many, and they go unlisted.
+        units, leaked, unclustered = leaks.agg(sizes, *sums).collect()[0]
+        summary = _summary(np.array([units]), leaked, unclustered, histogram, top)
+        summary |= singletons(units) | {"leak_random_clusters": summary["leak"]}
+    else:
+        by_cluster = by_cluster.sort_values("cluster")
+        leaked, unclustered = by_cluster["leak"].sum(), by_cluster["unclustered"].sum()
+        summary = _summary(by_cluster["size"].to_numpy(), leaked, unclustered, histogram, top)
     return Measures(summary, leaks.drop("unclustered"))
+
+
+def singletons(units: int) -> dict[str, Any]:
+    """The sizes of a design by unit that has too many units to list."""
+    return {"units": units, "clusters": units, "smallest": 1, "largest": 1, "sizes": None}
 
 
 def measure_matrix(

@@ -103,7 +103,7 @@ def _interference(summary: Summary) -> Section:
 
 def _clusters(summary: Summary) -> Section:
     note = "Clusters of like size keep the arms comparable."
-    plots = [Plot("Cluster sizes", partial(_draw_sizes, summary["sizes"]), 2.5, half=True)]
+    plots = [Plot("Cluster sizes", partial(_draw_sizes, summary["sizes"] or [1]), 2.5, half=True)]
     if _is_measured(summary):
         note += " A unit with a high leak shares its items mostly with other clusters."
         plots.append(Plot("Leak per unit", partial(_draw_unit_leaks, summary), 2.5, half=True))
