@@ -96,7 +96,7 @@ def null_distribution(
     law = trial.randomization.among(compared)
     # An effect of 1 adds this to the outcomes of the treated.
     unit_effect = trial.within(arm, sums.column(DENOMINATOR if trial.is_ratio else ONE))
-    regressors = [sums.constant(1.0), *map(sums.centred, covariates)]
+    regressors = [sums.constant(1.0), *trial.covariate_terms(covariates)]
     terms = trial.null_residual(covariates), residual(sums, regressors, trial.pooled(unit_effect))
     totals = np.stack([sums.totals(term)[compared] for term in terms])
     # Within a small stratum the denominator of a ratio is often 0, so there the units count.

@@ -15,7 +15,13 @@ from bipclust_spark.analysis.regression import Estimate, Fit, residual
 from bipclust_spark.randomization.arms import CONTROL
 from bipclust_spark.randomization.law import Randomization
 
+_FORECAST = "forecast of "
 NO_RATIO = "Not available for a ratio: analyze its two columns as metrics."
+
+
+def forecast_name(metric: str) -> str:
+    """The name of the covariate that is made for this metric alone."""
+    return f"{_FORECAST}{metric}"
 
 
 class NotEstimable(Exception):
@@ -71,6 +77,12 @@ class Trial:
         one = self.sums.constant(1.0)
         return [one, *(self.within(arm, one) for arm in self.treatments)]
 
+    def covariate_terms(self, names: Sequence[str]) -> list[Term]:
+        """The centred covariates of these names, without the forecasts of other metrics."""
+        own = forecast_name(self.metric)
+        kept = [n for n in names if not self.metric or n == own or not n.startswith(_FORECAST)]
+        return [self.sums.centred(name) for name in kept]
+
     def outcome(self) -> Term:
         """The term to regress. A ratio R is linearized in each arm: R + (y - R d) / mean(d)."""
         sums = self.sums
@@ -90,7 +102,7 @@ class Trial:
         """The residual of the outcome on the pooled metric and the covariates, without the arms."""
         sums = self.sums
         outcome = self.pooled(sums.column(OUTCOME)) if self.is_ratio else sums.shifted(OUTCOME)
-        return residual(sums, [sums.constant(1.0), *map(sums.centred, covariates)], outcome)
+        return residual(sums, [sums.constant(1.0), *self.covariate_terms(covariates)], outcome)
 
     def pooled(self, numerator: Term) -> Term:
         """For a ratio, `numerator` less what its ratio over all arms predicts; else as it is."""

@@ -27,6 +27,44 @@ class Totals(NamedTuple):
     blank_units: int  # and those that have none
 
 
+class Checked(NamedTuple):
+    """The rows of a table whose ids and numbers have been checked."""
+
+    rows: DataFrame
+    row_count: int
+    named: int  # the rows that have a unit
+    magnitudes: list[float]  # the largest absolute value of each number, or 1 if all are 0
+
+
+def read_checked(
+    spark: SparkSession,
+    source: Source,
+    unit: str,
+    numbers: Sequence[Field],
+    dialect: Dialect | None,
+    others: Sequence[Field] = (),
+) -> Checked:
+    """Read `unit`, the `numbers` and the `others`, and check the first two in one pass."""
+    ids = [Field(unit, "unit", "id")]
+    rows = read_by_unit(spark, source, unit, [*numbers, *others], dialect)
+    row_count, named, kinds, checks, magnitudes = rows.agg(
+        F.count("*"),
+        F.count("unit"),
+        id_check(ids),
+        F.array(*map(number_check, numbers)),
+        F.array(*(F.max(F.abs(field.alias)) for field in numbers)),
+    ).collect()[0]
+    review_ids(rows, ids, kinds)
+    for field, found, largest in zip(numbers, checks, magnitudes, strict=True):
+        refuse_bad_number(field, found)
+        if largest and not _MAGNITUDES[0] <= largest <= _MAGNITUDES[1]:
+            raise InputError(
+                f"The largest value of {field.name!r} is {largest:g}. Rescale the column so that "
+                f"it is between {_MAGNITUDES[0]:g} and {_MAGNITUDES[1]:g}."
+            )
+    return Checked(rows, row_count, named, [largest or 1.0 for largest in magnitudes])
+
+
 def read_totals(
     spark: SparkSession,
     source: Source,
@@ -37,26 +75,10 @@ def read_totals(
 ) -> Totals:
     """The totals of `columns`, partitioned to be joined with a table of that many `units`."""
     fields = [Field(column.name, column.alias, "number") for column in columns]
-    ids = [Field(unit, "unit", "id")]
-    rows = read_by_unit(spark, source, unit, fields, dialect)
-    row_count, named, kinds, checks, magnitudes = rows.agg(
-        F.count("*"),
-        F.count("unit"),
-        id_check(ids),
-        F.array(*map(number_check, fields)),
-        F.array(*(F.max(F.abs(field.alias)) for field in fields)),
-    ).collect()[0]
-    review_ids(rows, ids, kinds)
-
+    rows, row_count, named, magnitudes = read_checked(spark, source, unit, fields, dialect)
     totals = [F.count("*").alias("rows")]
-    for column, field, found, largest in zip(columns, fields, checks, magnitudes, strict=True):
-        refuse_bad_number(field, found)
-        if largest and not _MAGNITUDES[0] <= largest <= _MAGNITUDES[1]:
-            raise InputError(
-                f"The largest value of {field.name!r} is {largest:g}. Rescale the column so that "
-                f"it is between {_MAGNITUDES[0]:g} and {_MAGNITUDES[1]:g}."
-            )
-        totals += column.by_unit(largest or 1.0)
+    for column, largest in zip(columns, magnitudes, strict=True):
+        totals += column.by_unit(largest)
     named_rows = rows.where(F.col("unit").isNotNull()).select("unit", *(f.alias for f in fields))
     by_unit = split_by_unit(named_rows, max(units, named)).groupBy("unit").agg(*totals)
     # Parts this small can be joined without a sort.

@@ -20,6 +20,8 @@ def analyze(
     ratio: str | Sequence[str] = (),
     covariate: str | Sequence[str] = (),
     pre_period: Table | None = None,
+    time: str | None = None,
+    time_format: str | None = None,
     alpha: float = 0.05,
     missing: Literal["error", "drop", "zero"] = "error",
     control: str | int | None = None,
@@ -52,7 +54,10 @@ def analyze(
         metric: Columns that are added up by unit, and averaged over the units.
         ratio: Metrics such as "revenue/orders": the sum of one column over that of another.
         covariate: Columns that were measured before the experiment, for CUPED.
-        pre_period: The table that holds the covariates. By default it is the outcomes.
+        pre_period: The table that holds the covariates; by default the outcomes. With `time` and
+            no `covariate`, it holds dated rows of the metrics, from which CUPED makes its own.
+        time: The column of times.
+        time_format: How to read times that are ambiguous, such as "day-first" or "seconds".
         alpha: The level of tests and intervals.
         missing: What becomes of a unit with no outcome.
         control: The arm that the others are compared with. By default it is "control".

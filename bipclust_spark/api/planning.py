@@ -26,6 +26,8 @@ def plan(
     ratio: str | Sequence[str] = (),
     covariate: str | Sequence[str] = (),
     pre_period: Table | None = None,
+    time: str | None = None,
+    time_format: str | None = None,
     alpha: float = 0.05,
     seed: int = 0,
     effort: Literal["fast", "default", "best"] = "default",
@@ -60,7 +62,10 @@ def plan(
         metric: Columns that are added up by unit, and averaged over the units.
         ratio: Metrics such as "revenue/orders": the sum of one column over that of another.
         covariate: Columns that were measured before the experiment, for CUPED.
-        pre_period: The table that holds the covariates. By default it is the outcomes.
+        pre_period: The table that holds the covariates; by default the outcomes. With `time` and
+            no `covariate`, it holds dated rows of the metrics, from which CUPED makes its own.
+        time: The column of times.
+        time_format: How to read times that are ambiguous, such as "day-first" or "seconds".
         alpha: The level of tests and intervals.
         seed: The seed of the search and of the arms.
         effort: How long to search.

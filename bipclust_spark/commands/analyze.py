@@ -15,7 +15,7 @@ from bipclust_spark.analysis.outcomes import Missing, Observed, observe
 from bipclust_spark.clustering.budget import task_edges_of
 from bipclust_spark.commands.base import command
 from bipclust_spark.commands.inputs import inherit, read_arms, read_log
-from bipclust_spark.commands.metrics import MetricSettings, digest
+from bipclust_spark.commands.metrics import MetricSettings, digest, with_history
 from bipclust_spark.commands.workspace import Workspace, workspace
 from bipclust_spark.errors import InputError
 from bipclust_spark.graph.edges import Edges
@@ -115,9 +115,10 @@ def _observe(work: Workspace, settings: AnalyzeSettings, assignment: Assignment)
     units = assignment.frame.select("unit", "cluster", *(["arm"] if joins_log else []))
     with step("Joining the outcomes"):
         count = int(assignment.sizes.sum())
-        observed = observe(units, count, request, work.scratch, ids=joins_log)
+        ids = joins_log or settings.has_history
+        observed = observe(units, count, request, work.scratch, ids=ids)
     work.warn(observed.warnings)
-    return observed
+    return with_history(work, settings, request, observed)
 
 
 def _expose(

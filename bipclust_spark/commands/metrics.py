@@ -9,16 +9,19 @@ from dataclasses import dataclass
 from typing import Any
 
 from bipclust_spark.analysis.cluster_sums import ClusterSums
-from bipclust_spark.analysis.outcomes import Metric, Missing, Request
+from bipclust_spark.analysis.history import read_history, with_forecasts
+from bipclust_spark.analysis.outcomes import Metric, Missing, Observed, Request
+from bipclust_spark.commands.inputs import reading
+from bipclust_spark.commands.workspace import Workspace
 from bipclust_spark.errors import InputError
-from bipclust_spark.settings import EdgeSettings, Source, option
+from bipclust_spark.settings import EdgeSettings, Source, TimeSettings, option
 
 MAX_METRICS = 100
 MAX_COVARIATES = 20
 
 
 @dataclass(frozen=True)
-class MetricSettings(EdgeSettings):
+class MetricSettings(EdgeSettings, TimeSettings):
     """Which columns of the outcomes are measured, and which predict them."""
 
     metric: tuple[str, ...] = option(
@@ -33,7 +36,9 @@ class MetricSettings(EdgeSettings):
         "a column measured before the experiment, for CUPED", default=(), metavar="COLUMN"
     )
     pre_period: Source | None = option(
-        "the table that holds the covariates (default: the outcomes)", default=None, metavar="PATH"
+        "the table of the covariates, or with --time dated rows of the metrics",
+        default=None,
+        metavar="PATH",
     )
     alpha: float = option(
         "the level of tests and intervals", default=0.05, metavar="A", minimum=1e-6, maximum=0.5
@@ -45,14 +50,24 @@ class MetricSettings(EdgeSettings):
             raise InputError("--metric or --ratio is required.")
         if len(metrics) > MAX_METRICS or len(self.covariate) > MAX_COVARIATES:
             raise InputError(f"The limit is {MAX_METRICS} metrics and {MAX_COVARIATES} covariates.")
-        if self.pre_period is not None and not self.covariate:
-            raise InputError("--pre-period needs a --covariate to read from it.")
+        if self.has_history and self.time is None:
+            raise InputError(
+                "--pre-period needs a --covariate to read from it, or --time if it holds dated "
+                "rows of the metrics."
+            )
+        if self.has_history and len(metrics) > MAX_COVARIATES:
+            raise InputError(f"With dated --pre-period rows the limit is {MAX_COVARIATES} metrics.")
         measured = {name for metric in metrics for name in metric.columns.values()}
         if self.pre_period is None and (both := sorted(measured & set(self.covariate))):
             raise InputError(
                 f"{both[0]!r} is both a metric and a covariate. A covariate must be measured "
                 "before the experiment; if it is in another table, give that as --pre-period."
             )
+
+    @property
+    def has_history(self) -> bool:
+        """Whether CUPED is to make its own covariates, from dated rows."""
+        return self.pre_period is not None and not self.covariate
 
     @property
     def metrics(self) -> list[Metric]:
@@ -69,11 +84,28 @@ class MetricSettings(EdgeSettings):
             outcomes,
             self.metrics,
             self.covariate,
-            self.pre_period,
+            None if self.has_history else self.pre_period,
             missing,
             self.unit,
             self.dialect,
         )
+
+
+def with_history(
+    work: Workspace,
+    settings: MetricSettings,
+    request: Request,
+    observed: Observed,
+    *,
+    fitted: bool = True,
+) -> Observed:
+    """Add the forecasts from dated `--pre-period` rows, if there are such rows."""
+    if not settings.has_history or settings.pre_period is None or settings.time is None:
+        return observed
+    with reading("pre_period"):
+        source, scratch = settings.pre_period, work.scratch
+        history = read_history(source, request, settings.time, settings.time_format, scratch)
+        return with_forecasts(observed, history, request, scratch, fitted=fitted)
 
 
 def digest(sums: Iterable[ClusterSums], counts: Any) -> str:

@@ -18,7 +18,7 @@ from bipclust_spark.clustering.budget import task_edges_of
 from bipclust_spark.clustering.pipeline import SearchOptions, cluster
 from bipclust_spark.commands.base import command
 from bipclust_spark.commands.inputs import read_log
-from bipclust_spark.commands.metrics import MetricSettings, digest
+from bipclust_spark.commands.metrics import MetricSettings, digest, with_history
 from bipclust_spark.commands.workspace import Workspace, workspace
 from bipclust_spark.errors import InputError
 from bipclust_spark.graph.edges import Edges
@@ -94,7 +94,8 @@ def plan(settings: PlanSettings) -> Plan:
             request = settings.request(settings.outcomes, settings.missing)
             units = edges.units.withColumn("cluster", F.lit(0))
             observed = observe(units, units.count(), request, work.scratch)
-            level = _level(_sums(observed, observed.frame, 1))
+        observed = with_history(work, settings, request, observed)
+        level = _level(_sums(observed, observed.frame, 1))
 
         # The largest first: if there are too few units for it, no search has been wasted.
         counts = sorted(set(settings.clusters), reverse=True)

@@ -32,7 +32,7 @@ def cuped(trial: Trial, arm: Any, covariates: Sequence[str]) -> Comparison:
     strata, the outcomes are adjusted by the same slopes and then compared within each stratum.
     """
     trial.require(arm)
-    arms, centred = trial.arm_terms(), [trial.sums.centred(name) for name in covariates]
+    arms, centred = trial.arm_terms(), trial.covariate_terms(covariates)
     model = fit(trial.sums, [*arms, *centred], trial.outcome())
     picks = np.eye(len(arms) + len(centred))
     contrast = picks[1 + trial.treatments.index(arm)]
