@@ -5,6 +5,7 @@ from __future__ import annotations
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
+from bipclust_spark.errors import InputError
 from bipclust_spark.graph.exact_sum import exact_sum
 from bipclust_spark.graph.joins import HUB_DEGREE, look_up
 from bipclust_spark.graph.model import pair_weight
@@ -19,10 +20,22 @@ _LINK_SCALE = 2.0**30
 _EDGES_PER_PARTNER = 3
 
 
-def count_pairs(shares: Shares, hub_cap: int | None = None) -> int:
-    """The number of rows that the self-join produces: the sum of the squared item degrees."""
+def checked_pairs(shares: Shares, hub_cap: int | None, max_pairs: int) -> int:
+    """The number of rows that the self-join produces, which is refused above `max_pairs`.
+
+    It is the sum of the squared degrees of the items.
+    """
     degree = F.col("degree").cast("decimal(18,0)")
-    return int(_items(shares, hub_cap).agg(F.sum(degree * degree)).collect()[0][0] or 0)
+    pairs = int(_items(shares, hub_cap).agg(F.sum(degree * degree)).collect()[0][0] or 0)
+    if pairs > max_pairs:
+        cap = _cap_that_fits(shares, max_pairs)
+        raise InputError(
+            f"The fold would join {pairs:,} pairs, and the limit is {max_pairs:,}.\n"
+            f"--hub-cap {cap} leaves out the busiest items, and fits. "
+            "Or raise --max-pairs, with --top N to keep only each unit's N heaviest neighbours.\n"
+            "`design` and `score` need no fold."
+        )
+    return pairs
 
 
 def fold(shares: Shares, hub_cap: int | None = None, top: int | None = None) -> DataFrame:
@@ -50,6 +63,24 @@ def fold(shares: Shares, hub_cap: int | None = None, top: int | None = None) -> 
     pairs = src.join(dst.hint("merge"), ["item", "x", "y"], "inner")
     folded = pairs.groupBy("src", "dst").agg(weight)
     return folded if top is None else _heaviest(folded, top)
+
+
+def units_left_out(shares: Shares, hub_cap: int | None) -> DataFrame:
+    """Each `unit` that has edges, but no row in the fold, because all its items exceed the cap."""
+    if hub_cap is None:
+        return shares.frame.select("unit").limit(0)
+    smallest = shares.frame.groupBy("unit").agg(F.min("item_degree").alias("smallest"))
+    return smallest.where(F.col("smallest") > hub_cap).select("unit")
+
+
+def links_of(folded: DataFrame) -> DataFrame:
+    """Any graph with `src`, `dst` and `weight` ≥ 0, in the form that `sampled_fold` returns."""
+    rows = folded.where((F.col("src") != F.col("dst")) & (F.col("weight") > 0))
+    largest = rows.agg(F.max("weight")).collect()[0][0] or 1.0
+    ends = node_of("src"), node_of("dst")
+    weight = F.ceil(F.col("weight") / largest * _LINK_SCALE)
+    pairs = rows.select(F.least(*ends), F.greatest(*ends), weight).toDF("src", "dst", "weight")
+    return pairs.groupBy("src", "dst").agg(F.sum("weight").alias("weight"))
 
 
 def sampled_fold(shares: Shares, partners: int, seed: int) -> DataFrame:
@@ -83,6 +114,15 @@ def node_of(unit: str) -> Column:
 
 def _items(shares: Shares, hub_cap: int | None) -> DataFrame:
     return shares.items if hub_cap is None else shares.items.where(F.col("degree") <= hub_cap)
+
+
+def _cap_that_fits(shares: Shares, max_pairs: int) -> int:
+    # This collects little, because E edges have fewer than √(2E) distinct degrees.
+    for degree, items in sorted(shares.items.groupBy("degree").count().collect()):
+        max_pairs -= items * degree**2
+        if max_pairs < 0:
+            break
+    return max(degree - 1, 1)
 
 
 def _heaviest(folded: DataFrame, top: int) -> DataFrame:

@@ -56,11 +56,8 @@ def normalize(
     """
     units = unit_totals(edges, scratch) if units is None else units
     items = scratch.checkpoint(_totals(edges.frame, "item", edges), "items")
-    rows = look_up(edges.frame, _entries(items, "item"), ["item"], "unit")
-    rows = look_up(rows, _entries(units, "unit"), ["unit"], "item")
-
     weight, item_total = F.col("weight"), F.col("item_total")
-    frame = rows.select(
+    frame = _with_totals(edges.frame, units, items).select(
         "unit",
         "item",
         model.dose_weight(weight, item_total).alias("dose_weight"),
@@ -72,6 +69,34 @@ def normalize(
     largest = edges.largest_weight
     bounds = model.dose_weight(largest, largest), model.exposure_weight(largest, largest)
     return Shares(scratch.checkpoint(frame, "shares"), units, items, model, *bounds)
+
+
+def given_shares(
+    rows: DataFrame, largest_dose_weight: float, largest_exposure_weight: float, scratch: Scratch
+) -> Shares:
+    """Shares that were computed elsewhere, with one row for each edge.
+
+    `rows` has `unit`, `item`, `dose_weight` and `exposure_weight`. These are taken as they are,
+    like the weights of a model without normalization. So an item's `total` is that of its dose
+    weights, and a unit's is that of its exposure weights.
+    """
+
+    def totals(key: str, column: str, largest: float) -> DataFrame:
+        total = exact_sum(F.col(column), largest).alias("total")
+        return scratch.checkpoint(rows.groupBy(key).agg(F.count("*").alias("degree"), total), key)
+
+    units = totals("unit", "exposure_weight", largest_exposure_weight)
+    items = totals("item", "dose_weight", largest_dose_weight)
+    frame = _with_totals(rows, units, items).withColumnRenamed("item_total", "item_dose_weight")
+    frame = scratch.checkpoint(frame.drop("unit_total"), "shares")
+    model = Model(normalize_dose=False, normalize_exposure=False)
+    return Shares(frame, units, items, model, largest_dose_weight, largest_exposure_weight)
+
+
+def _with_totals(rows: DataFrame, units: DataFrame, items: DataFrame) -> DataFrame:
+    """Add `item_degree`, `item_total`, `unit_degree` and `unit_total` to each edge."""
+    rows = look_up(rows, _entries(items, "item"), ["item"], "unit")
+    return look_up(rows, _entries(units, "unit"), ["unit"], "item")
 
 
 def _totals(pairs: DataFrame, key: str, edges: Edges) -> DataFrame:
