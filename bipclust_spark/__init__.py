@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 from bipclust_spark.version import VERSION
 
 if TYPE_CHECKING:
+    from bipclust_spark import steps as steps
     from bipclust_spark.api.analyzing import analyze
     from bipclust_spark.api.designing import assign, design, open_design, score
     from bipclust_spark.api.folding import clustered_graph, fold, fold_graph
@@ -69,10 +70,12 @@ _HOMES = {
 if not TYPE_CHECKING:  # To a type checker, this function would make every misspelt name valid.
 
     def __getattr__(name: str) -> object:
+        if name == "steps":
+            return import_module(f"{__name__}.steps")
         if name not in _HOMES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:
-    return sorted(_HOMES)
+    return sorted([*_HOMES, "steps"])

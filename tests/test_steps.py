@@ -49,7 +49,7 @@ def test_segments_rank_any_positions_across_several_ranges(spark, monkeypatch):
         (lambda: steps.fold(table(["unit", "item"], ("a", "x"))), "^`shares`.*'dose_weight'"),
         (lambda: steps.fold(table(SHARE_COLUMNS, ("a", "x", -1, 1))), "must not be negative"),
         (lambda: steps.fold(table(SHARE_COLUMNS), hub_cap=0), "^`hub_cap` must be"),
-        (lambda: steps.fold(None), "^`shares` must be"),
+        (lambda: steps.fold(None), "^`shares` is required"),
         (lambda: steps.segments(table(["unit", "position"], ("a", None)), 2), "'position'.*blank"),
         (lambda: steps.segments(table(["unit", "position"], ("a", 1), ("a", 2)), 2), "unit 'a'"),
     ],

@@ -12,10 +12,10 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from bipclust_spark.api.calling import Table, with_keywords
 from pyspark.sql import DataFrame, Row
 from pyspark.sql import functions as F
 
+from bipclust_spark.api.calling import Table, with_keywords
 from bipclust_spark.clustering.kernels.refine.balance import Bounds, bounds_of
 from bipclust_spark.clustering.spark.line import with_sum_before
 from bipclust_spark.commands.workspace import Workspace, workspace
@@ -58,8 +58,8 @@ def running(arguments: Mapping[str, Any]) -> Iterator[tuple[Workspace, StepSetti
     options = options_of(StepSettings)
     try:
         for name, value in arguments.items():
-            if value is None and options[name].is_source:
-                raise InputError(f"`{name}` must be a DataFrame or a path, not None.")
+            if value is None and (options[name].is_source or name == "clusters"):
+                raise InputError(f"`{name}` is required.")
         settings = resolve(StepSettings, arguments)
         with workspace(settings) as work:
             yield work, settings

@@ -9,9 +9,8 @@ from pyspark.sql import DataFrame
 from bipclust_spark.commands.base import command
 from bipclust_spark.commands.inputs import read_log
 from bipclust_spark.commands.workspace import workspace
-from bipclust_spark.errors import InputError
 from bipclust_spark.graph import fold as folding
-from bipclust_spark.graph.normalize import Shares, normalize
+from bipclust_spark.graph.normalize import normalize
 from bipclust_spark.progress import log, step
 from bipclust_spark.settings import EdgeSettings, OutputSettings, Source, option
 
@@ -53,30 +52,10 @@ def fold(settings: FoldSettings) -> DataFrame:
 
         with step("Counting the pairs"):
             shares = normalize(edges, settings.model, work.scratch)
-            pairs = folding.count_pairs(shares, settings.hub_cap)
-        if pairs > settings.max_pairs:
-            raise _too_large(pairs, settings.max_pairs, shares)
+            pairs = folding.checked_pairs(shares, settings.hub_cap, settings.max_pairs)
         with step(f"Folding {pairs:,} pairs"):
             folded = work.keep(folding.fold(shares, settings.hub_cap, settings.top), "")
         if work.output is None:
             return folded
         work.publish({"pairs": pairs, "left_out": edges.left_out})
         return work.output.table(work.spark, "", _SCHEMA)
-
-
-def _too_large(pairs: int, limit: int, shares: Shares) -> InputError:
-    return InputError(
-        f"The fold would join {pairs:,} pairs, and the limit is {limit:,}.\n"
-        f"--hub-cap {_cap_that_fits(shares, limit)} leaves out the busiest items, and fits. "
-        "Or raise --max-pairs, with --top N to keep only each unit's N heaviest neighbours.\n"
-        "`bipclust design` and `bipclust score` need no fold."
-    )
-
-
-def _cap_that_fits(shares: Shares, limit: int) -> int:
-    # E edges have fewer than √(2E) distinct degrees.
-    for degree, items in sorted(shares.items.groupBy("degree").count().collect()):
-        limit -= items * degree**2
-        if limit < 0:
-            break
-    return max(degree - 1, 1)
