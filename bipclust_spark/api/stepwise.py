@@ -75,7 +75,8 @@ def read_shares(work: Workspace, source: Table) -> Shares:
     rows, found = _read(work, source, "shares", ["unit", "item"], _WEIGHTS)
     _refuse_negative(found, "shares", _WEIGHTS)
     _refuse_repeated(rows, "shares", ["unit", "item"])
-    return given_shares(rows, *(found[name].max or 1.0 for name in _WEIGHTS), work.scratch)
+    largest_dose_weight, largest_exposure_weight = (found[name].max or 1.0 for name in _WEIGHTS)
+    return given_shares(rows, largest_dose_weight, largest_exposure_weight, work.scratch)
 
 
 def read_links(work: Workspace, source: Table) -> tuple[DataFrame, DataFrame]:

@@ -11,9 +11,8 @@ from bipclust_spark.errors import InputError
 from bipclust_spark.results import Reproduction
 from bipclust_spark.settings import MAX_SEED, OutputSettings, option
 from bipclust_spark.store.folder import Summary, stamped
-from bipclust_spark.study.counterexamples import counterexamples
-from bipclust_spark.study.overview import overview
-from bipclust_spark.study.tables import QUICK, STUDIES, Size, Studies
+from bipclust_spark.study.examples import counterexamples, overview
+from bipclust_spark.study.studies import QUICK, STUDIES, Size, Studies
 
 _QUICK_WARNING = (
     "--quick runs small graphs and few draws. Its figures cannot be compared with the paper's."

@@ -14,7 +14,7 @@ from bipclust_spark.clustering.kernels.partition import SparseMatrix, check_sear
 from bipclust_spark.errors import InputError
 from bipclust_spark.progress import step
 from bipclust_spark.study.accuracy import MEASURES, measures
-from bipclust_spark.study.outcomes import Outcomes, linear, lipschitz, pure_exposure
+from bipclust_spark.study.outcome_models import Outcomes, linear, lipschitz, pure_exposure
 from bipclust_spark.study.simulation import DESIGNS, MAX_RATIO, Simulation, clusterings
 
 # A user's outcome model may return anything that NumPy can make an array of.

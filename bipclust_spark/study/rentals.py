@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from bipclust_spark.study.graphs import Planted, random_classes
-from bipclust_spark.study.outcomes import Outcomes
+from bipclust_spark.study.outcome_models import Outcomes
 
 _SAME_TYPE, _OTHER_TYPE = 0.016, 0.0001  # the probability of an application, under control
 _HISTORY = 12  # rounds

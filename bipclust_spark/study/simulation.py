@@ -15,7 +15,7 @@ from bipclust_spark.clustering.kernels.partition import partition
 from bipclust_spark.clustering.kernels.rivals import exposure_design
 from bipclust_spark.clustering.kernels.rivals.designs import RIVALS
 from bipclust_spark.graph.model import shares, unit_leaks
-from bipclust_spark.study.outcomes import Outcomes
+from bipclust_spark.study.outcome_models import Outcomes
 
 DESIGNS = ("leak", *RIVALS)
 MAX_RATIO = 1.1  # the paper's limit on imbalance (Appendix H)

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 
 from bipclust_spark.clustering.kernels.partition import partition
 from bipclust_spark.clustering.kernels.rivals.designs import dose_variance
-from bipclust_spark.study.counterexamples import COUNTEREXAMPLES, counterexamples, rival_cost
+from bipclust_spark.study.examples import COUNTEREXAMPLES, counterexamples, rival_cost
 
 
 def equal_clusterings(units, size):

@@ -2,18 +2,18 @@
 
 import pytest
 
-from bipclust_spark.study import tables
-from bipclust_spark.study.overview import overview
+from bipclust_spark.study.examples import overview
+from bipclust_spark.study.studies import Size, Studies
 
 
 @pytest.fixture(scope="module")
 def studies():
-    return tables.Studies(tables.Size(power_law_graphs=20, ips_draws=200), "default", 0)
+    return Studies(Size(power_law_graphs=20, ips_draws=200), "default", 0)
 
 
 @pytest.fixture(autouse=True)
 def without_the_rivals(monkeypatch):
-    monkeypatch.setattr(tables, "DESIGNS", ("leak", "unit"))
+    monkeypatch.setattr("bipclust_spark.study.studies.DESIGNS", ("leak", "unit"))
 
 
 def column(rows, design, key):

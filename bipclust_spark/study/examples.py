@@ -1,4 +1,8 @@
-"""Two small graphs on which a rival objective goes wrong, after Appendix C of the paper."""
+"""Small graphs that illustrate the paper.
+
+The overview follows its Figure 1, from arms to doses, exposures and the fold. The two
+counterexamples, on each of which a rival objective goes wrong, follow its Appendix C.
+"""
 
 from __future__ import annotations
 
@@ -8,6 +12,22 @@ import numpy as np
 import scipy.sparse as sp
 
 from bipclust_spark.graph.model import shares, unit_leaks
+
+_OVERVIEW_WEIGHTS = np.array(
+    [[2, 0, 0, 0], [1, 1, 0, 0], [0, 3, 1, 0], [0, 0, 3, 0], [0, 0, 1, 1], [0, 0, 0, 2]]
+)
+_OVERVIEW_ARMS = {"unit": [1, -1, 1, -1, 1, -1], "cluster": [1, 1, 1, -1, -1, -1]}
+
+
+def overview() -> dict[str, Any]:
+    """The graph and its fold, and what follows from a draw by unit and a draw by cluster."""
+    a, b = (share.toarray() for share in shares(sp.csr_array(_OVERVIEW_WEIGHTS)))
+    fold = b @ a.T
+    draws = {
+        name: {"arms": z, "doses": (z @ a).tolist(), "exposures": (fold @ z).tolist()}
+        for name, z in _OVERVIEW_ARMS.items()
+    }
+    return {"weights": _OVERVIEW_WEIGHTS.tolist(), "fold": fold.tolist(), **draws}
 
 
 class Counterexample(NamedTuple):

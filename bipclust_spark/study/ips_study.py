@@ -8,7 +8,7 @@ import numpy as np
 
 from bipclust_spark.analysis.cluster_sums import OUTCOME, ClusterSums
 from bipclust_spark.analysis.estimators.ips import WEIGHT, ips, ips_weights, is_pure
-from bipclust_spark.study.outcomes import Outcomes
+from bipclust_spark.study.outcome_models import Outcomes
 from bipclust_spark.study.simulation import Simulation
 
 

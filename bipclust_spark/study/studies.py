@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bipclust_spark.progress import log, step
-from bipclust_spark.study import graphs, outcomes, published
+from bipclust_spark.study import graphs, outcome_models, published
 from bipclust_spark.study.accuracy import accuracy
-from bipclust_spark.study.propensity import simulate_ips
+from bipclust_spark.study.ips_study import simulate_ips
 from bipclust_spark.study.rentals import Rentals
 from bipclust_spark.study.simulation import DESIGNS, Run, Simulation, clusterings
 
@@ -43,7 +43,7 @@ class Scenario:
         self.simulation = Simulation(graph.weights, draws, seed)
         self._proposed = {"true": [graph.classes]}
 
-    def run(self, design: str, model: outcomes.Outcomes, effect: float | None = None) -> Run:
+    def run(self, design: str, model: outcome_models.Outcomes, effect: float | None = None) -> Run:
         """Simulate a design, with as many clusters as the graph has classes."""
         if design not in self._proposed:
             weights, clusters = self.graph.weights, int(self.graph.classes.max()) + 1
@@ -76,7 +76,9 @@ class Studies:
     def pure_exposure(self) -> Iterator[Row]:
         """Section 5.2: outcomes that are noise unless the exposure is within Δ of the arm."""
         for delta in published.SETTINGS["pure-exposure"]:
-            runs = _run_all(self._block_scenario(_PURE_EXPOSURE_P), outcomes.pure_exposure(delta))
+            runs = _run_all(
+                self._block_scenario(_PURE_EXPOSURE_P), outcome_models.pure_exposure(delta)
+            )
             yield from _rows("pure-exposure", delta, runs)
 
     def power_law(self) -> Iterator[Row]:
@@ -87,7 +89,7 @@ class Studies:
             for index in range(self._size.power_law_graphs):
                 rng = self._rng("power-law", index)
                 scenario = self._scenario(graphs.power_law(affinity, rng), self._size.draws, rng)
-                model = outcomes.linear(len(scenario.graph.classes), rng)
+                model = outcome_models.linear(len(scenario.graph.classes), rng)
                 for design in designs:
                     runs[design].append(scenario.run(design, model))
             yield from _rows("power-law", affinity, runs)
@@ -105,7 +107,10 @@ class Studies:
         """Appendix B: the difference in means against IPS, on the true clusters."""
         deltas, draws = published.SETTINGS["pure-exposure"], self._size.ips_draws
         for delta in deltas:
-            scenario, model = self._block_scenario(_PURE_EXPOSURE_P), outcomes.pure_exposure(delta)
+            scenario, model = (
+                self._block_scenario(_PURE_EXPOSURE_P),
+                outcome_models.pure_exposure(delta),
+            )
             key = {"setting": delta, "design": "true", "outcomes": "pure-exposure"}
             yield key | _dim(scenario, model) | {"paper": {"rmse": published.DIM_RMSE[delta]}}
             paper = {"formula_sd": published.IPS_RMSE[delta]}
@@ -130,8 +135,8 @@ class Studies:
             self._block_scenarios[p] = self._scenario(graph, self._size.draws, rng)
         return self._block_scenarios[p]
 
-    def _linear(self, scenario: Scenario) -> outcomes.Outcomes:
-        return outcomes.linear(len(scenario.graph.classes), self._rng("coefficients"))
+    def _linear(self, scenario: Scenario) -> outcome_models.Outcomes:
+        return outcome_models.linear(len(scenario.graph.classes), self._rng("coefficients"))
 
     def _scenario(self, graph: graphs.Planted, draws: int, rng: np.random.Generator) -> Scenario:
         return Scenario(graph, draws, self._effort, int(rng.integers(2**31)))
@@ -151,7 +156,7 @@ STUDIES: dict[str, Callable[[Studies], Iterable[Row]]] = {
 
 
 def _run_all(
-    scenario: Scenario, model: outcomes.Outcomes, effect: float | None = None
+    scenario: Scenario, model: outcome_models.Outcomes, effect: float | None = None
 ) -> dict[str, list[Run]]:
     return {design: [scenario.run(design, model, effect)] for design in (*DESIGNS, "true")}
 
@@ -173,14 +178,14 @@ def _rows(study: str, setting: float, runs: Mapping[str, Sequence[Run]]) -> Iter
 
 
 def _dim(
-    scenario: Scenario, model: outcomes.Outcomes, baseline: Sequence[Run] | None = None
+    scenario: Scenario, model: outcome_models.Outcomes, baseline: Sequence[Run] | None = None
 ) -> Row:
     return {"estimator": "dim", **accuracy([scenario.run("true", model)], baseline)}
 
 
 def _ips(
     scenario: Scenario,
-    model: outcomes.Outcomes,
+    model: outcome_models.Outcomes,
     delta: float,
     draws: int,
     baseline: Sequence[Run] | None = None,
