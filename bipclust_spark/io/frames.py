@@ -6,43 +6,101 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+import pandas as pd
+import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
-from pyspark.sql import types as T
 
 from bipclust_spark.errors import InputError
 from bipclust_spark.io.fields import Field, match
+from bipclust_spark.io.readers.arrays import local_frame, mixed_array, plain_array, to_fields
 from bipclust_spark.io.text.decoding import printable
+from bipclust_spark.io.text.dialect import Dialect
 from bipclust_spark.io.text.names import find_column
 
 _ENDS = {"unit": "src", "item": "dst"}
 
 
-def as_spark_frame(
-    spark: SparkSession, source: Any, fields: Sequence[Field]
-) -> tuple[DataFrame, Sequence[Field]]:
-    """The rows of `source`, and `fields` under the names that they have there."""
+def read_frame(
+    spark: SparkSession, source: Any, fields: Sequence[Field], dialect: Dialect
+) -> DataFrame:
+    """The fields of a Spark DataFrame, a GraphFrame's edges, or a pandas DataFrame or Series."""
+    if isinstance(source, pd.DataFrame | pd.Series):
+        return _from_pandas(spark, source, fields, dialect)
     libraries = {kind.__module__.partition(".")[0] for kind in type(source).__mro__}
     if "graphframes" in libraries:
-        return source.edges, _graph_fields(source.edges, fields)
+        return _from_spark(source.edges, _graph_fields(source.edges, fields), dialect)
     if "pyspark" in libraries and hasattr(type(source), "schema"):
-        return source, fields
-    if "pandas" in libraries and hasattr(type(source), "columns"):
-        return _from_pandas(spark, source, fields), fields
-    raise InputError(f"an input must be a path or a DataFrame, not a {type(source).__name__}")
+        return _from_spark(source, fields, dialect)
+    ways = (way for way in ("to_spark", "to_pandas") if hasattr(type(source), way))
+    hint = next((f"; call its {way}()" for way in ways), "")
+    raise InputError(f"an input must be a path or a DataFrame, not a {type(source).__name__}{hint}")
 
 
-def _from_pandas(spark: SparkSession, source: Any, fields: Sequence[Field]) -> DataFrame:
-    """pandas writes a blank as NaN, and allows mixed types in a column: text carries both."""
-    positions = match(fields, [str(name) for name in source.columns])
-    table = source.iloc[:, sorted(set(positions.values()))]
-    texts = table.astype(object).astype(str).astype(object).where(table.notna(), None)
-    schema = T.StructType([T.StructField(str(name), T.StringType()) for name in table.columns])
-    return spark.createDataFrame(texts, schema)
+def _from_spark(frame: DataFrame, fields: Sequence[Field], dialect: Dialect) -> DataFrame:
+    names = frame.columns
+    positions = match(fields, names)
+    # Positions spare us quoting, and tell apart names that differ only in letter case.
+    numbered = frame.toDF(*(f"c{at}" for at in range(len(names))))
+    wanted = [F.col(f"c{at}").alias(f"_{place}") for place, at in enumerate(positions.values())]
+    found = {field: names[at] for field, at in positions.items()}
+    return to_fields(numbered.select(*wanted), found, dialect)
+
+
+def _from_pandas(
+    spark: SparkSession, source: pd.DataFrame | pd.Series, fields: Sequence[Field], dialect: Dialect
+) -> DataFrame:
+    """The named levels of the index count as columns, since `groupby` leaves the unit there."""
+    if isinstance(source, pd.Series):
+        source = source.to_frame("value" if source.name is None else source.name)
+    names = [_column_name(label) for label in source.columns]
+    columns = [source.iloc[:, at] for at in range(len(names))]
+    for level, label in enumerate(source.index.names):
+        if label is not None and str(label) not in names:
+            names.append(str(label))
+            columns.append(pd.Series(source.index.get_level_values(level)))
+    try:
+        positions = match(fields, names)
+    except InputError as error:
+        if None not in source.index.names or isinstance(source.index, pd.RangeIndex):
+            raise
+        raise InputError(f"{error}. If it is the index, name that with rename_axis") from None
+    arrays = [_array(columns[at], field, dialect) for field, at in positions.items()]
+    found = {field: names[at] for field, at in positions.items()}
+    return to_fields(local_frame(spark, arrays), found, dialect)
+
+
+def _column_name(label: object) -> str:
+    """`agg` makes labels such as ("spend", "sum"), which is then called spend_sum."""
+    parts = label if isinstance(label, tuple) else (label,)
+    return "_".join(filter(None, map(str, parts)))
+
+
+def _array(column: pd.Series, field: Field, dialect: Dialect) -> pa.Array:
+    """Numbers keep their type. Any other column may mix types, and its values become text."""
+    if isinstance(column.dtype, pd.CategoricalDtype):  # Integers with a blank must not turn float.
+        categories = _array(pd.Series(column.cat.categories), field, dialect)
+        codes = column.cat.codes.to_numpy()
+        return categories.take(pa.array(codes, mask=codes < 0))
+    kinds = "iufb" if field.kind == "number" else "iuf"
+    if column.dtype.kind in kinds and not isinstance(column.dtype, pd.SparseDtype):
+        numbers = pa.array(column, from_pandas=True)
+        is_chunked = isinstance(numbers, pa.ChunkedArray)
+        return plain_array(numbers.combine_chunks() if is_chunked else numbers, field)
+    values = column.astype(object).where(column.notna(), None).tolist()
+    if any(isinstance(value, list | dict | set | np.ndarray) for value in values):
+        raise InputError(
+            f"the column {field.name!r} holds lists or dictionaries; it must hold text or numbers, "
+            "as it does after explode"
+        )
+    if all(value is None or isinstance(value, bytes) for value in values):
+        return pa.array(values, pa.binary())
+    return mixed_array(values, field, dialect)
 
 
 def _graph_fields(edges: DataFrame, fields: Sequence[Field]) -> list[Field]:
-    """Edges lead from a unit to an item, unless they have columns of those names."""
+    """The unit is an edge's `src` and the item its `dst`, unless columns have those names."""
     found = [
         replace(field, name=_ENDS[field.name])
         if field.name in _ENDS and find_column(field.name, edges.columns) is None

@@ -2,30 +2,16 @@ from decimal import Decimal
 
 import pandas as pd
 import pyarrow as pa
-import pyarrow.parquet as pq
 import pytest
+from exports import read, save
 
 from bipclust_spark.errors import InputError
 from bipclust_spark.io.fields import MAX_ID_LENGTH
 from bipclust_spark.io.id_checks import id_check, review_ids
-from bipclust_spark.io.tables import Dialect, Field, number_check, read_table, refuse_bad_number
+from bipclust_spark.io.tables import Field, number_check, read_table, refuse_bad_number
 
 UNIT, ITEM = Field("unit", "unit", "id"), Field("item", "item", "id")
 WEIGHT = Field("weight", "weight", "number", required=False)
-
-
-def read(spark, source, *fields, **flags):
-    frame = read_table(spark, source, fields, Dialect(**flags))
-    return sorted(map(tuple, frame.select(*(field.alias for field in fields)).collect()), key=str)
-
-
-def save(path, content):
-    path.parent.mkdir(parents=True, exist_ok=True)
-    if isinstance(content, str):
-        path.write_text(content, encoding="utf-8")
-    else:
-        pq.write_table(pa.table(content), path)
-    return path
 
 
 def test_ids_are_opaque(spark, tmp_path):
@@ -157,8 +143,8 @@ def test_an_optional_column_may_be_absent(spark, tmp_path):
         ({"a.parquet": {"user": [1]}}, r"a\.parquet: .*the columns are 'user'"),
         ({"a.csv": "unit,weight\nu,1", "b.csv": "unit\nu"}, r"b\.csv: there is no column 'weight'"),
         ({"a.parquet": "PAR1 and no more"}, r"a\.parquet: it is damaged"),
-        ({"a.parquet": {"unit": [[1]]}}, "'unit' is of type array"),
-        ({"a.json": '{"unit": 1}'}, r"a\.json: it is JSON"),
+        ({"a.parquet": {"unit": [[1]]}}, "'unit' is of type list"),
+        ({"a.avro": "Obj\x01"}, r"a\.avro: it is an Avro file"),
         ({"a.parquet": {"unit": [1]}, "_delta_log/0.json": "{}"}, "table:NAME"),
     ],
 )

@@ -182,9 +182,9 @@ def test_the_decimal_mark_is_never_guessed(texts, delimiter, message):
 @pytest.mark.parametrize(
     ("head", "name"),
     [
-        (b"PK\x03\x04\x14\x00[Content_Types].xml", "xlsx"),
+        (b"PK\x03\x04\x14\x00mimetypeapplication/vnd.oasis.opendocument", "ods"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1", "xls"),
-        (gzip.compress(b'{"unit": 1}'), "JSON"),
+        (gzip.compress(b"PAR1"), "Parquet"),
         (b"\x28\xb5\x2f\xfd\x00", "zstd"),
     ],
 )

@@ -8,15 +8,24 @@ from functools import partial
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
+from pyspark.sql import types as T
 
 from bipclust_spark.errors import InputError
 from bipclust_spark.filesystems.local import LocalLocation
 from bipclust_spark.filesystems.locate import runs_here
 from bipclust_spark.io.csv.cells import Cells, Group, number_shapes, unpack
-from bipclust_spark.io.text.rows import Reading, first_that_reads, read_batches
+from bipclust_spark.io.readers.scan import scan
+from bipclust_spark.io.text.rows import SEPARATOR, Reading, first_that_reads, read_batches
 from bipclust_spark.redaction import redact
 
 MAX_REMOTE_BYTES = 256 << 20
+
+_BINARY_FILE = {
+    "path": T.StringType(),
+    "modificationTime": T.TimestampType(),
+    "length": T.LongType(),
+    "content": T.BinaryType(),
+}
 
 
 def read_carefully(spark: SparkSession, group: Group) -> Cells:
@@ -36,12 +45,16 @@ def read_carefully(spark: SparkSession, group: Group) -> Cells:
 
 
 def _files(spark: SparkSession, group: Group) -> DataFrame:
-    """A row a file: its `path`, and its `content` unless a task can stream it from that path."""
+    """A row a file: its `path`, the cells `added` to its rows, and its `content`.
+
+    The content is absent if a task can stream it from that path.
+    """
     places = [file.location for file in group.files]
     if all(isinstance(at, LocalLocation) and (at.mounted or runs_here(spark)) for at in places):
         paths = F.array(*(F.lit(str(place)) for place in places))
-        numbers = spark.range(len(places), numPartitions=len(places))
-        return numbers.select(paths[F.col("id").cast("int")].alias("path"))
+        added = F.array(*(F.lit(SEPARATOR.join(group.added(file))) for file in group.files))
+        numbers, at = spark.range(len(places), numPartitions=len(places)), F.col("id").cast("int")
+        return numbers.select(paths[at].alias("path"), added[at].alias("added"))
     largest = max(group.files, key=lambda file: file.size)
     if largest.size > MAX_REMOTE_BYTES:
         raise InputError(
@@ -49,8 +62,12 @@ def _files(spark: SparkSession, group: Group) -> DataFrame:
             f"and such a file may have {MAX_REMOTE_BYTES >> 20} MiB at most on remote storage; "
             "split it, or save it as Parquet"
         )
-    files = spark.read.format("binaryFile").load([place.pattern for place in places])
-    return files.select("path", "content")
+    keys = group.reading.keys
+    if not _BINARY_FILE.keys().isdisjoint(keys):
+        raise InputError(f"{largest.location}: Spark reserves the key of a folder above it")
+    files = scan(spark, group.files, "binaryFile", _BINARY_FILE, ["path", "content", *keys])
+    cells = (F.coalesce(name, F.lit("")) for name in files.columns[2:])
+    return files.select("_0", "_1", F.concat_ws(SEPARATOR, *cells)).toDF("path", "content", "added")
 
 
 def _parse(
@@ -60,8 +77,9 @@ def _parse(
     schema = pa.schema([*texts, ("guess", pa.bool_())])
     for file in (row for some in files for row in some.to_pylist()):
         chunks = [file["content"]] if "content" in file else _stream(file["path"])
+        added = file["added"].split(SEPARATOR) if reading.keys else ()
         try:
-            for batch in read_batches(chunks, reading, loose=loose):
+            for batch in read_batches(chunks, reading, loose=loose, added=added):
                 row = dict(zip(names, batch.columns, strict=True), guess=batch.guessed)
                 yield pa.RecordBatch.from_pylist([row], schema)
         except InputError as error:

@@ -9,8 +9,8 @@ from typing import NamedTuple
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from bipclust_spark.filesystems.locate import Entry
 from bipclust_spark.io.fields import Field
+from bipclust_spark.io.folders.files import DataFile
 from bipclust_spark.io.numbers import number_samples
 from bipclust_spark.io.text.rows import SEPARATOR, Reading
 
@@ -19,7 +19,7 @@ from bipclust_spark.io.text.rows import SEPARATOR, Reading
 class Group:
     """Files of one layout, and the field that is at each position of the reading."""
 
-    files: Sequence[Entry]
+    files: Sequence[DataFile]
     reading: Reading
     fields: Sequence[Field]
 
@@ -30,6 +30,10 @@ class Group:
     @property
     def numbers(self) -> list[int]:
         return [at for at, field in enumerate(self.fields) if field.kind == "number"]
+
+    def added(self, file: DataFile) -> list[str]:
+        """The cells that a file's partition folders add to each of its rows."""
+        return [(file.partition[key] or "").replace(SEPARATOR, "") for key in self.reading.keys]
 
 
 class Cells(NamedTuple):

@@ -8,9 +8,11 @@ from __future__ import annotations
 
 from pyspark.sql import Row, SparkSession
 from pyspark.sql import functions as F
+from pyspark.sql import types as T
 
-from bipclust_spark.filesystems.locate import Entry
 from bipclust_spark.io.csv.cells import Cells, Group, number_shapes
+from bipclust_spark.io.folders.files import DataFile
+from bipclust_spark.io.readers.scan import is_hidden, scan
 from bipclust_spark.io.text.decoding import MAX_LINE_LENGTH
 from bipclust_spark.io.text.layout import MAX_COLUMNS, Layout
 from bipclust_spark.io.text.marks import point_is_usual
@@ -29,24 +31,25 @@ def read_clean(spark: SparkSession, group: Group) -> Cells | None:
     survey = _survey(spark, group)
     if survey["irregular"] or survey["headers"] != len(group.files) or _lost_a_line(survey, group):
         return None
-    # While it skips an unwanted cell, the parser loses its place at "" and shifts the others.
-    frame = spark.read.option("columnPruning", False).csv(
-        [file.location.pattern for file in group.files],
-        schema=", ".join(f"c{at} string" for at in range(len(layout.names))),
-        sep=layout.delimiter,
-        header=True,
-        escape='"',
-        maxColumns=2 * MAX_COLUMNS,
-    )
-    cells = frame.select(*(f"c{at}" for at in group.reading.positions)).toDF(*group.names)
-    return Cells(cells, number_shapes(cells, group) if survey["punctuated"] else ())
+    options: dict[str, str | int | bool] = {
+        # While it skips an unwanted cell, the parser loses its place at "" and shifts the others.
+        "columnPruning": False,
+        "sep": layout.delimiter,
+        "header": True,
+        "escape": '"',
+        "maxColumns": 2 * MAX_COLUMNS,
+    }
+    stored = {f"column {at}": T.StringType() for at in range(len(layout.names))}
+    names = [*stored, *group.reading.keys]
+    wanted = [names[at] for at in group.reading.positions]
+    cells = scan(spark, group.files, "csv", stored, wanted, options)
+    is_plain = not survey["punctuated"] and not group.reading.keys
+    return Cells(cells, () if is_plain else number_shapes(cells, group))
 
 
-def _spark_opens(file: Entry, layout: Layout) -> bool:
+def _spark_opens(file: DataFile, layout: Layout) -> bool:
     """Spark passes over hidden names, and goes by the suffix to unpack a file."""
-    name = file.location.name
-    is_hidden = name.startswith(("_", ".")) or ":" in name
-    return not is_hidden and name.endswith(".gz") == layout.compressed
+    return not is_hidden(file) and file.location.name.endswith(".gz") == layout.compressed
 
 
 def _survey(spark: SparkSession, group: Group) -> Row:
@@ -93,7 +96,7 @@ def _row_pattern(group: Group, *, plain_numbers: bool) -> str:
         number = f"-?+[0-9]*+{point}(?:[eE][-+]?+[0-9]++)?+"
         wanted |= {group.reading.positions[at]: number for at in group.numbers}
     pattern, done = "", 0
-    for at in sorted(wanted):
+    for at in sorted(at for at in wanted if at < len(layout.names)):
         pattern += f"{gap * (done > 0)}(?:{unwanted}{gap}){{{at - done}}}+{wanted[at]}"
         done = at + 1
     rest = f"(?:{gap}{unwanted}){{{len(layout.names) - done}}}+{gap}{{0,9999}}+"

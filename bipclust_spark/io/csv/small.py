@@ -7,8 +7,8 @@ from functools import partial
 import pandas as pd
 from pyspark.sql import SparkSession
 
-from bipclust_spark.filesystems.locate import heads
 from bipclust_spark.io.csv.cells import Cells, Group, unpack
+from bipclust_spark.io.folders.files import first_bytes
 from bipclust_spark.io.formats import about
 from bipclust_spark.io.text.rows import SEPARATOR, Batch, first_that_reads, read_batches
 
@@ -19,15 +19,16 @@ class _TooLargeError(Exception):
     """The files unpack to more than the driver should hold."""
 
 
-def read_small(spark: SparkSession, group: Group) -> Cells | None:
-    """The cells, unless they are more than `MAX_BYTES` of text."""
+def read_small(spark: SparkSession, group: Group, room: int) -> Cells | None:
+    """The cells, unless they are more than `room` characters."""
     batches: list[Batch] = []
-    room = MAX_BYTES
-    contents = heads(group.files, max(file.size for file in group.files))
+    contents = first_bytes(group.files, max(file.size for file in group.files))
     for file, content in zip(group.files, contents, strict=True):
         try:
             with about(file.location):
-                found, room = first_that_reads(partial(_read, content, group, room))
+                found, room = first_that_reads(
+                    partial(_read, content, group, group.added(file), room)
+                )
         except _TooLargeError:
             return None
         batches += found
@@ -43,9 +44,11 @@ def read_small(spark: SparkSession, group: Group) -> Cells | None:
     return Cells(unpack(frame, group), numbers, guessed)
 
 
-def _read(content: bytes, group: Group, room: int, loose: bool) -> tuple[list[Batch], int]:
+def _read(
+    content: bytes, group: Group, added: list[str], room: int, loose: bool
+) -> tuple[list[Batch], int]:
     batches = []
-    for batch in read_batches([content], group.reading, loose=loose):
+    for batch in read_batches([content], group.reading, loose=loose, added=added):
         batches.append(batch)
         room -= sum(map(len, batch.columns))
         if room < 0:

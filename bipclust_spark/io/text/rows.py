@@ -27,11 +27,22 @@ _BATCH_ROWS, _BATCH_CHARACTERS = 1 << 16, 1 << 22
 
 @dataclass(frozen=True)
 class Reading:
-    """What to take from the files of one layout."""
+    """What to take from the files of one layout.
+
+    `positions` count through the header, and then on through `keys`, the columns that the files'
+    partition folders add.
+    """
 
     layout: Layout
     positions: tuple[int, ...]
     guess_encoding: bool = True
+    keys: tuple[str, ...] = ()
+
+    @property
+    def names(self) -> list[str]:
+        """The name of the column at each position."""
+        names = (*self.layout.names, *self.keys)
+        return [names[at] for at in self.positions]
 
 
 class Batch(NamedTuple):
@@ -41,9 +52,14 @@ class Batch(NamedTuple):
     guessed: bool  # whether it took Windows-1252 to read them
 
 
-def read_batches(chunks: Iterable[bytes], reading: Reading, *, loose: bool) -> Iterator[Batch]:
-    """The wanted cells of the data rows. For `loose`, see `records`."""
-    rows = _rows(chunks, reading, loose)
+def read_batches(
+    chunks: Iterable[bytes], reading: Reading, *, loose: bool, added: Sequence[str] = ()
+) -> Iterator[Batch]:
+    """The wanted cells of the data rows, with the values `added` for the reading's `keys`.
+
+    For `loose`, see `records`.
+    """
+    rows = _rows(chunks, reading, loose, added)
     while batch := _next_batch(rows):
         columns = [SEPARATOR.join(cells) for cells in zip(*batch, strict=True)]
         if not any(map(decoding.has_raw_bytes, columns)):
@@ -74,7 +90,9 @@ def _next_batch(rows: Iterator[list[str]]) -> list[list[str]]:
     return batch
 
 
-def _rows(chunks: Iterable[bytes], reading: Reading, loose: bool) -> Iterator[list[str]]:
+def _rows(
+    chunks: Iterable[bytes], reading: Reading, loose: bool, added: Sequence[str]
+) -> Iterator[list[str]]:
     layout, width, positions = reading.layout, len(reading.layout.names), reading.positions
     text = decoding.decode(decoding.inflate(chunks), layout.encoding)
     lines = islice(decoding.split_lines(text), layout.skipped, None)
@@ -95,6 +113,8 @@ def _rows(chunks: Iterable[bytes], reading: Reading, loose: bool) -> Iterator[li
                     continue
                 if not len(filled) <= width <= len(cells):
                     raise InputError(_wrong_width(layout.skipped + start + 1, cells, layout))
+            if added:
+                cells[width:] = added
             yield [cells[at] for at in positions]
     except csv.Error:
         raise InputError(

@@ -1,0 +1,168 @@
+"""The files that hold the rows of a path: no side files, and none that a log has retired."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import cache
+
+from pyspark.sql import SparkSession
+
+from bipclust_spark.errors import InputError
+from bipclust_spark.filesystems.local import LocalLocation
+from bipclust_spark.filesystems.locate import Entry, Location, find_files, locate
+from bipclust_spark.io import notes
+from bipclust_spark.io.folders import commits
+from bipclust_spark.io.folders.delta import Snapshot, read_snapshot
+from bipclust_spark.io.folders.files import DataFile
+from bipclust_spark.io.folders.markers import (
+    AS_TABLE,
+    Table,
+    find_tables,
+    folders_above,
+    table_by_name,
+)
+from bipclust_spark.io.folders.side_files import is_side_file
+
+# No table format stores rows in such files, so one that lies inside a table is an export.
+_EXPORT = re.compile(r"(?i).*\.(csv|tsv|txt|json|jsonl|ndjson|gz|zip|xlsx)")
+
+
+def list_files(spark: SparkSession, path: str) -> list[DataFile]:
+    """The data files of a file, folder or glob, in order."""
+    entries = find_files(spark, path)
+    if not entries:
+        raise InputError("there is no such file, nor a folder or pattern with a data file in it")
+    (given,) = _without_links([locate(spark, path)])
+    places = _without_links([entry.location for entry in entries])
+    tables = find_tables(places, strict=not all(_EXPORT.fullmatch(at.name) for at in places))
+
+    plain: list[Entry] = []
+    members: dict[str, list[Entry]] = defaultdict(list)
+    for entry, place in zip(entries, places, strict=True):
+        root = next((uri for uri in folders_above(place.uri) if uri in tables), None)
+        if table := table_by_name(place):
+            raise _unread(table, place)
+        if root is not None and _is_member(place, place.at(root), tables[root], given):
+            members[root].append(entry)
+        else:
+            plain.append(entry)
+
+    if len(entries) > 1:
+        plain = [entry for entry in plain if not is_side_file(entry.location.uri)]
+    files = [DataFile.of(entry) for entry in _committed(plain)]
+    for root, found in members.items():
+        folder = places[0].at(root)
+        if tables[root] is Table.DELTA:
+            files += _of_delta(spark, path, folder, is_whole=given.holds(folder))
+        elif tables[root] is Table.STREAM:
+            files += map(DataFile.of, _of_stream(folder, found))
+        else:
+            raise _unread(tables[root], folder)
+    return sorted((file for file in files if file.size), key=lambda file: file.location.uri)
+
+
+def _without_links(places: Sequence[Location]) -> list[Location]:
+    """Where local files really are. A link such as `latest` may lead into a table."""
+    real_folder = cache(os.path.realpath)
+
+    def resolve(place: Location) -> Location:
+        if not isinstance(place, LocalLocation) or place.mounted:
+            return place
+        if place.path.is_symlink():
+            return LocalLocation(os.path.realpath(place.path))
+        folder = str(place.path.parent)
+        real = real_folder(folder)
+        return place if real == folder else LocalLocation(os.path.join(real, place.name))
+
+    return list(map(resolve, places))
+
+
+def _is_member(file: Location, root: Location, table: Table, given: Location) -> bool:
+    """Whether the log of the table around a file is what decides if the file counts."""
+    if table is Table.STREAM:  # A stream writes text formats too.
+        return file.name.startswith("part-") or given.holds(root)
+    return not _EXPORT.fullmatch(file.name) or given.holds(root)
+
+
+def _unread(table: Table, place: Location) -> InputError:
+    return InputError(
+        f"{place} belongs to {table.value}, whose files include deleted rows; {AS_TABLE}"
+    )
+
+
+def _of_delta(spark: SparkSession, path: str, root: Location, is_whole: bool) -> list[DataFile]:
+    """The files that `path` selects among those of the table's latest version."""
+    snapshot = read_snapshot(root)
+    # The listing follows the log, so that it has every file of this version even during a write.
+    listed = _without_links([entry.location for entry in find_files(spark, path)])
+    selected = {place.uri for place in listed}
+    files = [file for file in snapshot.files if file.location.uri in selected]
+    _check_unselected(root, snapshot, selected, is_whole)
+    if not files and not is_whole and all(root.holds(place) for place in listed):
+        raise InputError(
+            f"it holds only deleted or rewritten rows of the Delta table {root}; "
+            "pass the table's folder, or that of a current partition"
+        )
+    notes.decided(
+        "delta_log",
+        f"{root} was read as version {snapshot.version} of a Delta table: "
+        f"{len(files):,} of its {len(snapshot.files):,} current files.",
+    )
+    return files
+
+
+def _check_unselected(
+    root: Location, snapshot: Snapshot, selected: set[str], is_whole: bool
+) -> None:
+    """Refuse a table that has lost a file, and warn if a path selects part of a partition."""
+    folders = {uri.rpartition("/")[0] for uri in selected}
+    others = [
+        file.location
+        for file in snapshot.files
+        if file.location.uri not in selected
+        and (is_whole or file.location.uri.rpartition("/")[0] in folders)
+    ]
+    if others and (is_whole or not others[0].exists()):
+        raise InputError(
+            f"the Delta table {root} lacks {others[0].name}, which its log lists; "
+            "was the table copied only in part?"
+        )
+    if others:
+        notes.warn(
+            f"The path leaves out current files of the Delta table {root} that lie beside those "
+            f"it names, such as {others[0].name}. Pass their folder to read all its rows."
+        )
+
+
+def _of_stream(root: Location, entries: Sequence[Entry]) -> list[Entry]:
+    names = commits.committed_by_stream(root)
+    kept = [entry for entry in entries if entry.location.name in names]
+    if len(kept) < len(entries):
+        notes.decided(
+            "stream_log",
+            f"Files in {root} that its _spark_metadata does not list were left out: "
+            f"{len(entries) - len(kept):,}.",
+        )
+    return kept
+
+
+def _committed(entries: Sequence[Entry]) -> list[Entry]:
+    """Leave out the files that the commit markers of Databricks rule out."""
+    written: dict[str, list[Location]] = defaultdict(list)
+    for entry in entries:
+        if commits.transaction_of(entry.location.name):
+            written[entry.location.uri.rpartition("/")[0]].append(entry.location)
+    dead = {
+        f"{folder}/{name}"
+        for folder, files in written.items()
+        for name in commits.not_committed_by_databricks(files[0].parent, [f.name for f in files])
+    }
+    if dead:
+        notes.decided(
+            "commit_markers",
+            f"Files that Databricks replaced or never committed were left out: {len(dead):,}.",
+        )
+    return [entry for entry in entries if entry.location.uri not in dead]
