@@ -91,6 +91,8 @@ class Option:
     def _parts(self, value: Any) -> list[Any]:
         if isinstance(value, str):
             return [value] if self.repeated else value.split(",")
+        if isinstance(value, Mapping) and "=" in (self.metavar or ""):
+            return [f"{name}={part}" for name, part in value.items()]
         return list(value) if isinstance(value, Iterable) else [value]
 
     def _mapping(self, value: Any) -> dict[str, Any]:

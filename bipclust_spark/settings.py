@@ -171,7 +171,7 @@ class EdgeSettings(ReaderSettings):
     unit: str = option("the column of units, which get an arm", default="unit", metavar="COLUMN")
     item: str = option("the column of items, which units share", default="item", metavar="COLUMN")
     weight: str | None = option(
-        "the column of weights (default: weight if there is one, else each row counts 1)",
+        "the column of weights, or none to count each row 1 (default: weight, if there is one)",
         default=None,
         metavar="COLUMN",
     )

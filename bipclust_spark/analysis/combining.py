@@ -8,9 +8,10 @@ assigned units are surveyed, and a column that fits neither reading is refused.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import shlex
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, cast
 
 import pandas as pd
 from pyspark.sql import Column
@@ -19,6 +20,7 @@ from pyspark.sql import functions as F
 from bipclust_spark.errors import InputError
 from bipclust_spark.graph.exact_sum import exact_sum
 from bipclust_spark.io import notes
+from bipclust_spark.io.text.names import plain
 
 Rule = Literal["sum", "once", "ever"]
 Role = Literal["metric", "ratio", "covariate", "pre_period"]
@@ -33,6 +35,24 @@ _NOISE, _NEAR = 1e-11, 0.0101
 # Rows that are meant to be summed agree by chance in some units, but seldom in these shares.
 _MANY, _MOST, _NEARLY_ALL = 0.25, 0.5, 0.9
 _FEWEST_UNITS = 3
+
+
+def parse_rules(pairs: Sequence[str], columns: Sequence[str]) -> dict[str, Rule]:
+    """The rule of each of `columns` that one of the `COLUMN=RULE` pairs names."""
+    rules: dict[str, Rule] = {}
+    for pair in pairs:
+        name, _, rule = (part.strip() for part in pair.rpartition("="))
+        if not name or rule not in _MEANINGS:
+            raise InputError(
+                f"--combine must be COLUMN=sum, COLUMN=once or COLUMN=ever, not {pair[:80]!r}."
+            )
+        named = [name] if name in columns else [c for c in columns if plain(c) == plain(name)]
+        if not named:
+            raise InputError(f"--combine names {name[:80]!r}, which is no metric or covariate.")
+        for column in named:
+            if rules.setdefault(column, cast(Rule, rule)) != rule:
+                raise InputError(f"--combine gives two rules for {column!r}.")
+    return rules
 
 
 class Survey(NamedTuple):
@@ -122,7 +142,7 @@ class Values:
         `example` names a unit that meets a condition, at the cost of a job.
         """
         rule, warnings = self._rule(survey, example)
-        why = "as --combine asked" if self.asked else f"see --combine {self.name}=RULE"
+        why = "as --combine asked" if self.asked else "--combine can change that"
         notes.decided(rule, f"A unit's {self.name!r} is {_MEANINGS[rule]} ({why}).", self.name)
         return rule, warnings
 
@@ -155,7 +175,7 @@ class Values:
         return "sum", [
             f"The covariate {self.name!r} differs between a unit's outcome rows, so they were "
             "summed. If the treatment changes the number of rows, the adjusted figures are "
-            f"biased: give it in --pre-period. --combine {self.name}=sum confirms the sum."
+            f"biased: give it in --pre-period. {self._flag('sum')} confirms the sum."
         ]
 
     def _pre_period_doubts(self, survey: Survey, example: Callable[[Column], str]) -> list[str]:
@@ -174,8 +194,8 @@ class Values:
             return [
                 f"{self.name!r} is true or false in each row, and its true rows were counted, so "
                 f"it is above 1 for {survey.above_one:,} of the units, and is not a rate. Pass "
-                f"--combine {self.name}=ever for the share of units for which it was ever true, "
-                f"or --combine {self.name}=sum to confirm the count."
+                f"{self._flag('ever')} for the share of units for which it was ever true, "
+                f"or {self._flag('sum')} to confirm the count."
             ]
         if survey.repeats_in(_NEARLY_ALL, _FEWEST_UNITS):
             return [
@@ -184,11 +204,14 @@ class Values:
             ]
         return []
 
+    def _flag(self, rule: Rule) -> str:
+        return f"--combine {shlex.quote(f'{self.name}={rule}')}"
+
     @property
     def _choice(self) -> str:
         return (
-            f"Pass --combine {self.name}=once to take one value for each unit, or "
-            f"--combine {self.name}=sum to add up its rows."
+            f"Pass {self._flag('once')} to take one value for each unit, or "
+            f"{self._flag('sum')} to add up its rows."
         )
 
     @property

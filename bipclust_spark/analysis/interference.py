@@ -18,9 +18,11 @@ from bipclust_spark.errors import InputError
 from bipclust_spark.graph.exact_sum import exact_sum
 from bipclust_spark.graph.exposure import cells, exposures
 from bipclust_spark.graph.normalize import Shares
+from bipclust_spark.io.matching import compare_units
 from bipclust_spark.randomization.assignment import Assignment
 from bipclust_spark.store.scratch import Scratch
 
+_TABLES = ("the experiment", "the edges")
 DELTAS = (0.1, 0.3, 0.5)
 TINY_PROPENSITY = 0.01
 _BINS = 20
@@ -64,7 +66,8 @@ def expose(
     table = _tabulate(frame, flags)
     count, linked = int(table["units"].sum()), int(table.dropna(subset=["bin"])["units"].sum())
     if not linked:
-        raise InputError("No unit of --edges is in the assignment. Do the ids match?")
+        samples = compare_units(units, shares.units).samples(*_TABLES)
+        raise InputError(f"No unit of --edges is in the assignment. Do the ids match? {samples}")
     summary = {
         "leak": max(float(table["leak"].sum() / count), 0.0),
         "units_without_edges": count - linked,
@@ -72,7 +75,7 @@ def expose(
         "tiny_propensity_share": None if delta is None else float(table["tiny"].sum() / count),
         "arms": {arm: _describe(table[table["arm"] == arm], deltas) for arm in arms},
     }
-    return Exposed(frame, columns, summary, _warnings(summary))
+    return Exposed(frame, columns, summary, _warnings(summary, units, shares))
 
 
 def _with_totals(frame: DataFrame, arms: list[str]) -> DataFrame:
@@ -140,12 +143,15 @@ def _describe(arm: pd.DataFrame, deltas: list[float]) -> dict[str, Any]:
     }
 
 
-def _warnings(summary: dict[str, Any]) -> list[str]:
+def _warnings(summary: dict[str, Any], units: DataFrame, shares: Shares) -> list[str]:
     warnings = []
     if outside := summary["units_not_assigned"]:
+        unmatched = compare_units(units, shares.units)
+        warnings += unmatched.twin_warnings(*_TABLES)
         warnings.append(
             f"Units of the edges that are not in the experiment: {outside:,}. The total effect "
-            "here is that of treating all assigned units, and leaves those as they are."
+            "here is that of treating all assigned units, and leaves those as they are. "
+            + unmatched.samples(*_TABLES)
         )
     if tiny := summary["tiny_propensity_share"]:
         warnings.append(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Literal
 
 from bipclust_spark.api.calling import Path, Table, public
@@ -19,6 +19,7 @@ def analyze(
     metric: str | Sequence[str] = (),
     ratio: str | Sequence[str] = (),
     covariate: str | Sequence[str] = (),
+    combine: str | Sequence[str] | Mapping[str, str] = (),
     pre_period: Table | None = None,
     time: str | None = None,
     time_format: str | None = None,
@@ -54,6 +55,8 @@ def analyze(
         metric: Columns that are added up by unit, and averaged over the units.
         ratio: Metrics such as "revenue/orders": the sum of one column over that of another.
         covariate: Columns that were measured before the experiment, for CUPED.
+        combine: How a unit's rows of a column combine, as {"bought": "ever"} or "bought=ever".
+            The rules are "sum", "once" for a value that the rows repeat, and "ever" for 0 or 1.
         pre_period: The table that holds the covariates; by default the outcomes. With `time` and
             no `covariate`, it holds dated rows of the metrics, from which CUPED makes its own.
         time: The column of times.

@@ -24,7 +24,7 @@ R = TypeVar("R")
 Path: TypeAlias = str | PathLike[str]
 Table: TypeAlias = str | PathLike[str] | DataFrame | pd.DataFrame
 
-_FLAG = re.compile(r"(?<![^\s(])--(no-)?([a-z]+(?:-[a-z]+)*)(?: ([\w.]*\w)\b)?")
+_FLAG = re.compile(r"(?<![^\s(])--(no-)?([a-z]+(?:-[a-z]+)*)(?: ('[^']*'|[\w.-]+=\w+|[\w.]*\w\b))?")
 
 
 def public(settings: type[Settings]) -> Callable[[Callable[P, R]], Callable[P, R]]:
@@ -65,8 +65,9 @@ def with_keywords(message: str, options: Mapping[str, Option]) -> str:
         option, rest = options[name], f" {word}" if word else ""
         if option.kind is bool:
             return f"`{name}={not negated}`{rest}"
-        if word in option.choices:
-            return f'`{name}="{word}"`'
+        if word in option.choices or (word and ("=" in word or word.startswith("'"))):
+            value = word.strip("'")
+            return f'`{name}="{value}"`'
         if word and word.replace(".", "", 1).isdecimal():
             return f"`{name}={word}`"
         return f"`{name}`{rest}"

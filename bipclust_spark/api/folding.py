@@ -46,7 +46,8 @@ def fold(
         max_pairs: Refuse a self-join of more pairs than this.
         unit: The column of units, which get an arm.
         item: The column of items, which units share.
-        weight: The column of weights. By default it is `weight`, or else each row counts 1.
+        weight: The column of weights. By default it is `weight` if there is one. Without one, or
+            with "none", each row counts 1.
         normalize_dose: Whether an item's dose is the weighted mean of its units' arms, or the sum.
         normalize_exposure: Whether a unit's exposure is the weighted mean of doses, or the sum.
         null: Further spellings of a missing value.
@@ -100,7 +101,8 @@ def fold_graph(
         max_pairs: Refuse a self-join of more pairs than this.
         unit: The column of units, which get an arm.
         item: The column of items, which units share.
-        weight: The column of weights. By default it is `weight`, or else each row counts 1.
+        weight: The column of weights. By default it is `weight` if there is one. Without one, or
+            with "none", each row counts 1.
         normalize_dose: Whether an item's dose is the weighted mean of its units' arms, or the sum.
         normalize_exposure: Whether a unit's exposure is the weighted mean of doses, or the sum.
         null: Further spellings of a missing value.

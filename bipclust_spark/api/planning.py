@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Literal
 
 from bipclust_spark.api.calling import Path, Table, public
@@ -25,6 +25,7 @@ def plan(
     metric: str | Sequence[str] = (),
     ratio: str | Sequence[str] = (),
     covariate: str | Sequence[str] = (),
+    combine: str | Sequence[str] | Mapping[str, str] = (),
     pre_period: Table | None = None,
     time: str | None = None,
     time_format: str | None = None,
@@ -62,6 +63,8 @@ def plan(
         metric: Columns that are added up by unit, and averaged over the units.
         ratio: Metrics such as "revenue/orders": the sum of one column over that of another.
         covariate: Columns that were measured before the experiment, for CUPED.
+        combine: How a unit's rows of a column combine, as {"bought": "ever"} or "bought=ever".
+            The rules are "sum", "once" for a value that the rows repeat, and "ever" for 0 or 1.
         pre_period: The table that holds the covariates; by default the outcomes. With `time` and
             no `covariate`, it holds dated rows of the metrics, from which CUPED makes its own.
         time: The column of times.
@@ -73,7 +76,8 @@ def plan(
         task_edges: The most edges that one process holds. A larger graph is clustered on Spark.
         unit: The column of units, which get an arm.
         item: The column of items, which units share.
-        weight: The column of weights. By default it is `weight`, or else each row counts 1.
+        weight: The column of weights. By default it is `weight` if there is one. Without one, or
+            with "none", each row counts 1.
         normalize_dose: Whether an item's dose is the weighted mean of its units' arms, or the sum.
         normalize_exposure: Whether a unit's exposure is the weighted mean of doses, or the sum.
         null: Further spellings of a missing value.

@@ -80,7 +80,9 @@ class AnalyzeSettings(MetricSettings, OutputSettings):
 def analyze(settings: AnalyzeSettings) -> Analysis:
     """Estimate each arm's effect on each metric, with intervals, checks and bias diagnostics."""
     with workspace(settings, ANALYSIS) as work:
-        assignment = read_arms(work, settings, settings.assignment, settings.unit)
+        assignment = read_arms(
+            work, settings, settings.assignment, settings.unit, control=settings.control
+        )
         settings = inherit(work, settings, assignment.design, settings.edges)
         control = assignment.control(settings.control)
         evidence = Evidence(assignment, control, _observe(work, settings, assignment))

@@ -22,6 +22,7 @@ from bipclust_spark.graph.graphframes import components_engine
 from bipclust_spark.graph.holdout import holdout
 from bipclust_spark.io.by_unit import read_by_unit
 from bipclust_spark.io.id_checks import id_check, review_ids
+from bipclust_spark.io.matching import compare_units
 from bipclust_spark.io.tables import Field
 from bipclust_spark.progress import step
 from bipclust_spark.randomization.arms import CONTROL, TREATMENT, draw_arms
@@ -161,8 +162,11 @@ def _read_units(work: Workspace, settings: DesignSettings, edges: Edges) -> Data
 
     units = listed.where(F.col("unit").isNotNull()).select("unit")
     work.warn(caveats.blank_rows({"blank_unit": blanks}, "unit list"))
-    if units.join(edges.units, "unit", "left_semi").isEmpty():
-        work.warn(["No unit of --units is in the log. If some should be, their ids differ."])
+    unmatched, tables = compare_units(edges.pairs, units), ("the log", "--units")
+    unmatched.note(*tables)
+    if unmatched.left and units.join(edges.pairs, "unit", "left_semi").isEmpty():
+        fact = "No unit of --units is in the log. If some should be, their ids differ."
+        work.warn([f"{fact} {unmatched.samples(*tables)}"])
     return units
 
 

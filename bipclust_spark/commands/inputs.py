@@ -59,6 +59,7 @@ def read_arms(
     unit: str,
     *,
     required: bool = True,
+    control: str | None = None,
 ) -> Assignment:
     """The input `assignment`. Unless arms are `required`, a table of clusters will do."""
     table, design = (
@@ -66,7 +67,13 @@ def read_arms(
     )
     with step("Reading the assignment"), notes.of_input("assignment"):
         assignment = read_assignment(
-            work.spark, table, unit=unit, dialect=settings.dialect, arms=required, design=design
+            work.spark,
+            table,
+            unit=unit,
+            dialect=settings.dialect,
+            arms=required,
+            design=design,
+            control=control,
         )
     work.fingerprints["assignment"] = assignment.fingerprint
     return assignment

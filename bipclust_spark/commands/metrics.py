@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from bipclust_spark.analysis.cluster_sums import ClusterSums
+from bipclust_spark.analysis.combining import parse_rules
 from bipclust_spark.analysis.history import read_history, with_forecasts
 from bipclust_spark.analysis.outcomes import Metric, Missing, Observed, Request
 from bipclust_spark.commands.inputs import reading
@@ -34,6 +35,11 @@ class MetricSettings(EdgeSettings, TimeSettings):
     )
     covariate: tuple[str, ...] = option(
         "a column measured before the experiment, for CUPED", default=(), metavar="COLUMN"
+    )
+    combine: tuple[str, ...] = option(
+        "how a unit's rows of a column combine: sum, once (they repeat a value) or ever (0 or 1)",
+        default=(),
+        metavar="COLUMN=RULE",
     )
     pre_period: Source | None = option(
         "the table of the covariates, or with --time dated rows of the metrics",
@@ -63,6 +69,7 @@ class MetricSettings(EdgeSettings, TimeSettings):
                 f"{both[0]!r} is both a metric and a covariate. A covariate must be measured "
                 "before the experiment; if it is in another table, give that as --pre-period."
             )
+        parse_rules(self.combine, [*measured, *self.covariate])
 
     @property
     def has_history(self) -> bool:
@@ -80,6 +87,7 @@ class MetricSettings(EdgeSettings, TimeSettings):
         return list(metrics.values())
 
     def request(self, outcomes: Source, missing: Missing) -> Request:
+        measured = [name for metric in self.metrics for name in metric.columns.values()]
         return Request(
             outcomes,
             self.metrics,
@@ -88,6 +96,7 @@ class MetricSettings(EdgeSettings, TimeSettings):
             missing,
             self.unit,
             self.dialect,
+            parse_rules(self.combine, [*measured, *self.covariate]),
         )
 
 

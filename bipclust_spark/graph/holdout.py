@@ -13,10 +13,11 @@ from bipclust_spark.graph.edges import Edges, describe
 from bipclust_spark.graph.leak import measure, summarize
 from bipclust_spark.graph.matrix import matrix_of
 from bipclust_spark.graph.model import Model
+from bipclust_spark.io.matching import compare_units
 from bipclust_spark.store.scratch import Scratch
 
 _KEYS = ("units", "leak", "leak_unit_randomized", "leak_random_clusters", "edges", "new_units")
-_NO_MATCH = "no unit of the holdout edges is in the assignment; do the ids match?"
+_TABLES = ("the assignment", "the holdout")
 
 
 def holdout(
@@ -31,13 +32,20 @@ def holdout(
         summary = _in_memory(edges.frame.join(clusters, "unit", "left").toPandas(), model)
     else:
         summary = _on_spark(edges, clusters, model, scratch)
+    if summary is None:
+        samples = compare_units(clusters, edges.frame).samples(*_TABLES)
+        raise InputError(
+            f"No unit of the holdout edges is in the assignment. Do the ids match? {samples}"
+        )
+    if summary["new_units"]:
+        compare_units(clusters, edges.frame).note(*_TABLES)
     return {key: summary[key] for key in _KEYS}
 
 
-def _in_memory(rows: pd.DataFrame, model: Model) -> dict[str, Any]:
+def _in_memory(rows: pd.DataFrame, model: Model) -> dict[str, Any] | None:
     is_new = rows["cluster"].isna()
     if is_new.all():
-        raise InputError(_NO_MATCH)
+        return None
     known = rows[~is_new]
     matrix = matrix_of(known)
     cluster_of = known.drop_duplicates("unit").set_index("unit")["cluster"]
@@ -46,12 +54,14 @@ def _in_memory(rows: pd.DataFrame, model: Model) -> dict[str, Any]:
     return summary | {"edges": len(known), "new_units": rows["unit"][is_new].nunique()}
 
 
-def _on_spark(edges: Edges, clusters: DataFrame, model: Model, scratch: Scratch) -> dict[str, Any]:
+def _on_spark(
+    edges: Edges, clusters: DataFrame, model: Model, scratch: Scratch
+) -> dict[str, Any] | None:
     active = edges.frame.select("unit").distinct().join(clusters, "unit", "left")
     active = scratch.checkpoint(active, "active")
     known = active.where(F.col("cluster").isNotNull())
     later = describe(scratch.checkpoint(edges.frame.join(known, "unit", "left_semi"), "later"), {})
     if not later.edge_count:
-        raise InputError(_NO_MATCH)
+        return None
     summary = measure(later, known, model, scratch).summary
     return summary | {"edges": later.edge_count, "new_units": active.count() - summary["units"]}

@@ -21,6 +21,7 @@ from bipclust_spark.graph.matrix import Matrix
 from bipclust_spark.graph.model import NORMALIZED, Model
 from bipclust_spark.graph.model import shares as matrix_shares
 from bipclust_spark.graph.normalize import Shares, normalize
+from bipclust_spark.io.matching import compare_units
 from bipclust_spark.limits import MAX_CLUSTERS
 from bipclust_spark.store.scratch import Scratch
 
@@ -48,9 +49,10 @@ def measure_shares(shares: Shares, clusters: DataFrame, scratch: Scratch) -> Mea
         unassigned, F.count_if(F.col("cluster").isNull()), F.max("unclustered")
     ).collect()[0]
     if missing:
+        samples = compare_units(clusters, shares.units).samples("the assignment", "the edges")
         raise InputError(
             f"{missing:,} units with edges are not in the assignment, such as {example!r}; "
-            "to measure it on a later period, give those edges as --holdout"
+            f"to measure it on a later period, give those edges as --holdout. {samples}"
         )
 
     top = _histogram_end(largest, shares.model)

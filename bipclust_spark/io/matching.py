@@ -8,6 +8,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from bipclust_spark.errors import InputError
+from bipclust_spark.io import notes
 from bipclust_spark.io.id_checks import SCIENTIFIC
 from bipclust_spark.io.text.decoding import printable
 
@@ -24,15 +25,32 @@ class Unmatched(NamedTuple):
     right: str
     twins: tuple[str, str] | None
 
+    def samples(self, left: str, right: str) -> str:
+        """A sentence with the ids of both sides. `left` and `right` name the tables."""
+        sides = ((left, self.left), (right, self.right))
+        found = [f"only in {table}, such as {ids}" for table, ids in sides if ids]
+        return f"Some units are {'; others are '.join(found)}."
+
+    def twin_warnings(self, left: str, right: str) -> list[str]:
+        if self.twins is None:
+            return []
+        first, second = map(printable, self.twins)
+        return [
+            f"The unit {first} of {left} is not in {right}, but {second} is, which looks like the "
+            "same id after a tool treated it as a number or changed its case. Write the ids alike "
+            f"in both, or remove {second} if it is another unit."
+        ]
+
     def refuse_twins(self, left: str, right: str) -> None:
-        """Raise if there are twins. `left` and `right` name the tables."""
-        if self.twins is not None:
-            first, second = map(printable, self.twins)
-            raise InputError(
-                f"The unit {first} of {left} is not in {right}, but {second} is, which looks like "
-                "the same id after a tool treated it as a number or changed its case. Write the "
-                f"ids alike in both, or remove {second} if it is another unit."
-            )
+        for warning in self.twin_warnings(left, right):
+            raise InputError(warning)
+
+    def note(self, left: str, right: str) -> None:
+        """Put the ids in the result, for tables that are expected to differ in their units."""
+        if self.left and self.right:
+            notes.decided("unmatched", self.samples(left, right))
+        for warning in self.twin_warnings(left, right):
+            notes.warn(warning)
 
 
 def compare_units(left: DataFrame, right: DataFrame) -> Unmatched:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
@@ -17,6 +18,7 @@ from bipclust_spark.io import notes
 from bipclust_spark.io.by_unit import read_by_unit
 from bipclust_spark.io.id_checks import id_check, review_ids
 from bipclust_spark.io.tables import Dialect, Field, Source
+from bipclust_spark.io.text.spellings import BOOLEANS
 from bipclust_spark.limits import MAX_CLUSTERS
 from bipclust_spark.randomization.arms import CONTROL, MAX_ARMS, TREATMENT
 from bipclust_spark.randomization.batches import in_batches
@@ -75,11 +77,13 @@ def read_assignment(
     dialect: Dialect | None = None,
     arms: bool = True,
     design: Summary | None = None,
+    control: str | None = None,
 ) -> Assignment:
     """Refuse blanks, repeated units and clusters in two arms.
 
     Without `arms`, a table made elsewhere needs no such column, and all its clusters are control.
-    `design` is the summary that belongs to `source`, if that is a DataFrame.
+    `design` is the summary that belongs to `source`, if that is a DataFrame. Arms such as t and f,
+    or yes and no, become treatment and control, unless a design or a `control` has named them.
     """
     if design is None:
         source, design = find_design(spark, source)
@@ -99,7 +103,8 @@ def read_assignment(
     _refuse_bad_groups(frame, groups)
     _refuse_repeated_units(frame, groups)
 
-    renamed = _standard_names({group.arm for group in groups})
+    words = BOOLEANS if design is None and control is None else ()
+    renamed = _standard_names({group.arm for group in groups}, (*_SPELLINGS, *words))
     if renamed:
         treated = [arm for arm, name in renamed.items() if name == TREATMENT]
         frame = frame.withColumn(
@@ -160,6 +165,9 @@ def control_of(arms: NDArray[Any], asked: str | None) -> str:
         return str(asked)
     usual = [name for name in names if name.casefold() in (CONTROL, "0")]
     if asked is None and len(usual) == 1:
+        if usual[0] != CONTROL:
+            text = f"The arm {usual[0]!r} was taken as the control; see --control."
+            notes.decided("control", text, "arm")
         return str(usual[0])
     raise InputError(f"Name the control arm with --control: one of {', '.join(map(repr, names))}.")
 
@@ -238,8 +246,14 @@ def _repeated(frame: DataFrame, rows: int) -> DataFrame:
     return split_by_unit(frame, rows).groupBy("unit").count().where(F.col("count") > 1)
 
 
-def _standard_names(arms: set[str]) -> dict[str, str]:
-    for control, treatment in _SPELLINGS:
+def _standard_names(arms: set[str], spellings: Sequence[tuple[str, str]]) -> dict[str, str]:
+    for control, treatment in spellings:
         if {arm.lower() for arm in arms} == {control, treatment}:
             return {arm: TREATMENT if arm.lower() == treatment else CONTROL for arm in arms}
+    for first, second in pairwise(sorted(sorted(arms), key=str.casefold)):
+        if first.casefold() == second.casefold():
+            notes.warn(
+                f"The arms {first!r} and {second!r} were kept apart. If they are one arm, write "
+                "them alike."
+            )
     return {}

@@ -1,6 +1,8 @@
 """Outcomes as exports write them, through to the effect."""
 
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from bipclust_spark import InputError, analyze
@@ -28,18 +30,46 @@ def orders(off_by=0.0):
     return pd.DataFrame(rows, columns=["unit", "y", "before"])
 
 
-def test_a_covariate_that_is_a_cent_off_in_one_row_is_refused():
-    with pytest.raises(InputError, match=r"'before'.*such as 'u2'\..*--combine before=once"):
-        analyze(assignment(), orders(0.01), metric="y", covariate="before")
+def rules(summary):
+    return {each["column"]: each["rule"] for each in summary["reading"]}
+
+
+def test_a_covariate_that_is_a_cent_off_in_one_row_is_refused_until_a_rule_is_given():
+    tables, settings = (assignment(), orders(0.01)), {"metric": "y", "covariate": "before"}
+    with pytest.raises(InputError, match=r"'before'.*such as 'u2'\..*combine=.before=once"):
+        analyze(*tables, **settings)
+    summary = analyze(*tables, **settings, combine={"Before": "once"}).summary
+    assert effects(summary)["cuped"] == pytest.approx(61)
+    assert rules(summary) == {"y": "sum", "before": "once"}
+
+
+def test_true_rows_are_counted_with_a_warning_unless_the_question_is_ever():
+    flags = [True] * 3 + [True, True, False] + [False, True, False, False]
+    rows = pd.DataFrame({"unit": ["u0", "u0", *UNITS], "counted": flags, "ever": flags})
+    result = analyze(assignment(arms="tf"), rows, metric=["counted", "ever"], combine="ever=ever")
+    assert list(result.results.estimate) == pytest.approx([5 / 4 - 1 / 4, 3 / 4 - 1 / 4])
+    assert set(result.results.arm) == {"treatment"}
+    (warning,) = (text for text in result.summary["warnings"] if "rows were counted" in text)
+    assert "--combine counted=ever" in warning
+
+
+@pytest.mark.parametrize(
+    ("combine", "message"),
+    [("y", "COLUMN=sum"), ("z=once", "'z', which is no"), (["y=sum", "y=ever"], "two rules")],
+)
+def test_a_rule_that_cannot_apply_is_refused(combine, message):
+    with pytest.raises(InputError, match=message):
+        analyze("arms.csv", "y.csv", metric="y", combine=combine)
 
 
 def test_rounding_error_in_a_covariate_is_no_difference():
     summary = analyze(assignment(), orders(1e-13), metric="y", covariate="before").summary
+    assert rules(summary)["before"] == "once"
     assert effects(summary)["cuped"] == pytest.approx(61)
 
 
 def test_a_pre_period_that_repeats_its_values_is_refused():
-    with pytest.raises(InputError, match=r"--pre-period, 'before'.*'u0'.*--combine before=once"):
+    with pytest.raises(InputError, match=r"pre_period`, 'before'.*'u0'.*before=once"):
         analyze(assignment(), orders(), metric="y", covariate="before", pre_period=orders())
 
 
@@ -73,3 +103,10 @@ def test_unmatched_rows_show_ids_of_both_sides():
     ).summary["warnings"]
     for ids in (("'user0'", "'u0'"), ("'user7'", "'u7'")):
         assert any(all(each in warning for each in ids) for warning in warnings)
+
+
+def test_a_nan_in_parquet_is_a_missing_outcome(tmp_path):
+    table = pa.table({"unit": UNITS, "y": [y or float("nan") for y in Y]})
+    pq.write_table(table, tmp_path / "y.parquet")
+    summary = analyze(assignment(), tmp_path / "y.parquet", metric="y", missing="zero").summary
+    assert effects(summary) == pytest.approx({"dim": 4})
