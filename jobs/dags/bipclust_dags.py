@@ -43,6 +43,7 @@ class Settings:
     analyze_flags: list[str] = field(default_factory=list)
     jobs: str = str(Path(__file__).resolve().parents[1])
     spark_conf: dict[str, str] = field(default_factory=dict)
+    spark_env: dict[str, str] = field(default_factory=dict)
     storage_connection: str | None = None
 
     @classmethod
@@ -59,8 +60,13 @@ class Settings:
     def job(self, command: str, flags: dict[str, Any], more: list[str]) -> dict[str, Any]:
         """What `submit` needs. Our flags come last, so that they win."""
         arguments = [*more, *(f"--{name}={value}" for name, value in flags.items())]
-        script = f"{self.jobs}/{command}.py"
-        return {"script": script, "arguments": arguments, "conf": self.spark_conf, "flags": flags}
+        return {
+            "script": f"{self.jobs}/{command}.py",
+            "arguments": arguments,
+            "conf": self.spark_conf,
+            "env": self.spark_env,
+            "flags": flags,
+        }
 
 
 def submit(task_id: str, job: Any) -> SparkSubmitOperator:
@@ -70,6 +76,7 @@ def submit(task_id: str, job: Any) -> SparkSubmitOperator:
         application=job["script"],
         application_args=job["arguments"],
         conf=job["conf"],
+        env_vars=job["env"],
     )
 
 

@@ -1,32 +1,32 @@
-"""The DAGs under dag.test(), in Airflow's own environment, with a real spark-submit."""
+"""The DAGs under dag.test(), as the page has set them up: a real spark-submit, and S3."""
 
 import json
+import os
 from datetime import timedelta
+from pathlib import Path
 
 import pytest
 import sample
+import shop
 from airflow.dag_processing.dagbag import BundleDagBag
+from airflow.models import Variable
 
 DAY = timedelta(days=1)
+ROOT = "experiments"
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch):
-    folder = sample.CHECKOUT / "jobs" / "dags"
+def run(monkeypatch):
+    folder = Path(os.environ["AIRFLOW_HOME"], "dags")
     dags = BundleDagBag(folder, bundle_path=folder, bundle_name="dags-folder")
     assert not dags.import_errors
-    settings = {
-        "root": str(tmp_path),
-        "log": f"{sample.LOG}/day={{day}}",
-        "outcomes": f"{tmp_path}/outcomes/{{day}}.csv",
-        "clusters": sample.CLUSTERS,
-        "metrics": ["spend"],
-        "max_leak": 0.9,
-        "spark_conf": {"spark.sql.shuffle.partitions": "2", "spark.ui.enabled": "false"},
-    }
+    settings = Variable.get("bipclust", deserialize_json=True)
 
     def run(name, day, **changes):
         monkeypatch.setenv("AIRFLOW_VAR_BIPCLUST", json.dumps(settings | changes))
+        # The archive takes half a minute to unpack, and a local master needs none. So only the
+        # first run ships it.
+        settings.pop("spark_conf", None)
         for task in dags.dags[name].tasks:
             task.retries = 0
         finished = dags.dags[name].test(logical_date=day)
@@ -35,36 +35,27 @@ def run(tmp_path, monkeypatch):
     return run
 
 
-def files_in(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
-
-
-def test_an_experiment_is_gated_published_once_and_analyzed(run, tmp_path):
+def test_an_experiment_is_gated_published_once_and_analyzed(run):
     day = sample.run_day()
     states = run("bipclust_design", day, max_leak=0.01)
     assert (states["design"], states["gate"]) == ("success", "failed")
-    assert not (tmp_path / "published").exists()
-    design = tmp_path / "designs" / str(day.date())
-    before = files_in(design)
+    assert not shop.snapshot(f"{ROOT}/published")
+    design = f"{ROOT}/designs/{day.date()}"
+    before = shop.snapshot(design)
 
     assert set(run("bipclust_design", day).values()) == {"success"}
-    assert files_in(design) == before
-    assert sample.assignment_in(design) == sample.expected("memory")
+    assert shop.snapshot(design) == before
+    assert shop.assignment_in(design) == sample.expected("memory")
 
-    before = files_in(tmp_path)
+    before = shop.snapshot(ROOT)
     for again in (day, day - 7 * DAY, day + 7 * DAY):  # A retry, a backfill and the next run.
         assert set(run("bipclust_design", again, clusters=2).values()) == {"skipped"}
     assert set(run("bipclust_analysis", day).values()) == {"skipped"}
-    assert files_in(tmp_path) == before
+    assert shop.snapshot(ROOT) == before
 
-    record = json.loads((tmp_path / "published" / f"{day.date()}.json").read_text())
+    record = json.loads(shop.read(f"{ROOT}/published/{day.date()}.json"))
     first = day.fromisoformat(record["first_day"]).replace(tzinfo=day.tzinfo)
-    lines = [f"{unit},{1 + (arm == 'treatment')}" for unit, _, arm in sample.expected("memory")]
-    (tmp_path / "outcomes").mkdir()
-    for offset in range(-1, 3):
-        path = tmp_path / "outcomes" / f"{(first + offset * DAY).date()}.csv"
-        path.write_text("\n".join(["unit,spend", *lines]))
     assert set(run("bipclust_analysis", first + 2 * DAY).values()) == {"success"}
-    (analysis,) = (tmp_path / "analyses").rglob("analysis.json")
-    estimates = {r["estimator"]: r["estimate"] for r in json.loads(analysis.read_text())["results"]}
-    assert estimates["dim"] == pytest.approx(2)  # 1 a day, on the two days that it was live.
+    analysis = shop.read(f"{ROOT}/analyses/{day.date()}/{(first + DAY).date()}/analysis.json")
+    # Two days of the compacted Delta table. Its dead files would double both means.
+    assert sample.means(analysis) == pytest.approx((2, 4))

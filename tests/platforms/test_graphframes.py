@@ -2,6 +2,7 @@
 
 import random
 
+import pages
 import pytest
 import sample
 from graphframes import GraphFrame
@@ -28,6 +29,12 @@ def test_a_graphframe_goes_in_and_the_clustered_graph_comes_out(spark):
     rows = triplets.collect()
     assert len(rows) == design.summary["edges"]
     assert set(map(tuple, rows)) == {(*row, "item") for row in sample.expected("memory")}
+
+
+def test_the_example_of_the_page_runs(spark, capsys):
+    graph = graph_of(spark, [(f"u{unit}", f"i{unit // 2}", 1.0) for unit in range(40)])
+    exec(pages.code_under("graphframes", "Graphs in and out"), {"graph": graph})
+    assert "sum(edge.weight" in capsys.readouterr().out
 
 
 def test_the_fold_comes_out_as_a_graphframe(spark):

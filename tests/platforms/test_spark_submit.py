@@ -7,12 +7,19 @@ import sys
 import venv
 
 import sample
+import shop
 
 
 def submit(folder, *arguments):
     environment = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"}
     command = ["spark-submit", f"--conf=spark.pyspark.driver.python={sys.executable}", *arguments]
     return subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+
+
+def test_the_command_of_the_page_has_stored_its_design():
+    rows = shop.assignment_in("designs/ranking")
+    assert [unit for unit, *_ in rows] == [unit for unit, *_ in sample.expected("memory")]
+    assert len({(cluster, arm) for _, cluster, arm in rows}) == 20
 
 
 def test_executors_run_the_shipped_package_under_the_submitted_settings(tmp_path):
@@ -39,7 +46,7 @@ def test_executors_run_the_shipped_package_under_the_submitted_settings(tmp_path
         tmp_path,
         "--master=local-cluster[2,1,1024]",
         f"--properties-file={sample.CHECKOUT}/conf/cluster.conf",
-        f"--archives={sample.FOLDER}/bipclust.tar.gz#bipclust",
+        f"--archives={os.environ['BIPCLUST_ARCHIVE']}#bipclust",
         *(f"--conf={key}={value}" for key, value in conf.items()),
         f"{sample.CHECKOUT}/jobs/design.py",
         *(f"--{key.replace('_', '-')}={value}" for key, value in sample.settings("spark").items()),
