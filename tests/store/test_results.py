@@ -51,10 +51,13 @@ def test_another_result_is_refused_with_what_differs(tmp_path):
     assert snapshot(tmp_path) == before
 
 
-def test_a_setting_that_a_later_release_adds_does_not_refuse_a_retry(tmp_path):
+def test_a_setting_that_an_earlier_release_lacked_counts_as_its_default(tmp_path):
     publish(tmp_path, 1)
-    with opened(tmp_path) as output:
-        assert output.finished({"seed": 1, "novelty": True})["seed"] == 1
+    folder = ResultFolder(LocalLocation(tmp_path), "result.json", ("table",), defaults={"new": 0})
+    with folder.opened() as output:
+        assert output.finished({"seed": 1, "new": 0})["seed"] == 1
+        with pytest.raises(InputError, match=r"other data or settings \(new\)"):
+            output.finished({"seed": 1, "new": 1})
 
 
 def test_a_result_that_has_lost_a_file_is_not_called_finished(tmp_path):
