@@ -17,7 +17,7 @@ from bipclust_spark import partition
 from bipclust_spark.analysis.checks import ALARM
 from bipclust_spark.analysis.cluster_sums import OUTCOME, ClusterSums
 from bipclust_spark.analysis.estimators.difference import dim
-from bipclust_spark.analysis.estimators.exposure import corrected, exposure_columns
+from bipclust_spark.analysis.estimators.exposure import Exposures, corrected
 from bipclust_spark.analysis.trial import Trial
 from bipclust_spark.graph.model import shares
 
@@ -81,7 +81,7 @@ def simulate(graph: Graph, world: World, draws: int) -> dict[str, float]:
         beta, gamma = rng.normal(beta_mean, 0.5), -0.6 * rng.normal(gamma_mean, 0.5)
         y = alpha + beta * (2 * treated[graph.labels] - 1) + gamma * world.shape(2 * set_by - 1)
         truth = 2 * np.mean(beta + gamma)
-        columns = {OUTCOME: y, **exposure_columns({True: set_by}, *traits)}
+        columns = {OUTCOME: y, **Exposures({True: set_by}, *traits).columns()}
         trial = Trial(ClusterSums.of_units(graph.labels, columns), treated, False)
         effect = corrected(trial, True)
         low, high = effect.estimate.interval(0.05)

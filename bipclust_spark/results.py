@@ -148,7 +148,9 @@ class Analysis(_Result):
     @property
     def results(self) -> pd.DataFrame:
         """A row for each metric, arm and estimator."""
-        return pd.DataFrame(self.summary["results"]).drop(columns="interference")
+        return pd.DataFrame(self.summary["results"]).drop(
+            columns=["direct", "interference"], errors="ignore"
+        )
 
     def effect(
         self, metric: str | None = None, estimator: str | None = None, arm: str | None = None

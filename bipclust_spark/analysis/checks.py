@@ -44,8 +44,8 @@ def provenance(assignment: Assignment, edges: str | None) -> Check:
     warnings = {
         "assignment": "The assignment is not the one that its design recorded: units, clusters "
         "or arms have been changed since. The arms may no longer be random.",
-        "edges": "These are other edges than the design was made from. That is fine for a later "
-        "period before the experiment; edges that the treatment changed can bias the correction.",
+        "edges": "These are other edges than the design was made from. That is fine for a log that "
+        "the treatment can't change, such as views; one that it did change biases the correction.",
     }
     rows = [
         {"input": name, "as_designed": recorded[name] == given}
@@ -122,8 +122,8 @@ def contradictions(results: Iterable[Mapping[str, Any]]) -> list[str]:
     """A warning for each corrected estimate whose model the data reject."""
     return [
         f"Don't rely on the exposure-corrected estimate of {row['metric']!r} in {row['arm']!r}. "
-        "The data reject its model: outcomes bend with the exposure, or the direct effect differs "
-        "between units that leak little and much."
+        "The data reject its model: outcomes bend with the exposure, or the direct effect may "
+        "differ between units that leak little and much."
         for row in results
         if row["p_model"] is not None and row["p_model"] < ALARM
     ]

@@ -23,7 +23,7 @@ from bipclust_spark.io import notes
 from bipclust_spark.io.text.names import plain
 
 Rule = Literal["sum", "once", "ever"]
-Role = Literal["metric", "ratio", "covariate", "pre_period"]
+Role = Literal["metric", "ratio", "event", "covariate", "pre_period"]
 
 _MEANINGS = {
     "sum": "the sum of its rows",
@@ -96,7 +96,7 @@ class Values:
         """Aggregates over the rows of a unit. `alias` is their sum, and null if all are blank."""
         value, count = F.col(self.alias), F.count(self.alias)
         # The extremes of a single row equal its sum, and a null is cheaper to store.
-        is_summed = self.role in ("metric", "ratio") and self.asked != "once"
+        is_summed = self.role in ("metric", "ratio", "event") and self.asked != "once"
         least = F.when(count > 1, F.min(value)) if is_summed else F.min(value)
         return [
             exact_sum(value, largest).alias(self.alias),

@@ -59,7 +59,7 @@ def inference(estimate: Estimate | None, alpha: float) -> Row:
 def _row(trial: Trial, arm: str, estimator: Estimator, alpha: float, seed: int) -> Row:
     extras = ["p_holm", "p_randomization", "randomization_exact", "control_mean"]
     extras += ["randomization_ci_low", "randomization_ci_high"]
-    extras += ["lift", "lift_ci_low", "lift_ci_high", "interference", "p_model", "note"]
+    extras += ["lift", "lift_ci_low", "lift_ci_high", "direct", "interference", "p_model", "note"]
     row = {"estimator": estimator.name, **inference(None, alpha), **dict.fromkeys(extras)}
     try:
         effect = estimator.estimate(trial, arm)
@@ -73,6 +73,8 @@ def _row(trial: Trial, arm: str, estimator: Estimator, alpha: float, seed: int) 
         row |= {"lift": effect.lift.value, "lift_ci_low": low, "lift_ci_high": high}
     if effect.interference is not None:
         row |= {"interference": inference(effect.interference, alpha), "p_model": effect.p_model}
+    if effect.direct is not None:
+        row |= {"direct": inference(effect.direct, alpha)}
     if (test := estimator.randomization_test(trial, arm, alpha, seed)) is not None:
         low, high = test.interval or (None, None)
         row |= {"p_randomization": test.p_value, "randomization_exact": test.exact}
@@ -89,3 +91,5 @@ def _notes(effect: Comparison) -> Iterator[str]:
         yield _WRONG_MODEL
     if effect.baseline == 0:
         yield _NO_LIFT
+    if effect.note:
+        yield effect.note

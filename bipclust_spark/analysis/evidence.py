@@ -11,6 +11,7 @@ from pyspark.sql import DataFrame
 from bipclust_spark.analysis.cluster_sums import OUTCOME
 from bipclust_spark.analysis.estimators.base import Estimator
 from bipclust_spark.analysis.estimators.registry import ESTIMATORS
+from bipclust_spark.analysis.events.reading import Events
 from bipclust_spark.analysis.interference import Exposed
 from bipclust_spark.analysis.outcomes import Observed
 from bipclust_spark.analysis.reduction import cluster_sums
@@ -27,12 +28,13 @@ class Trials(NamedTuple):
 
 @dataclass(frozen=True)
 class Evidence:
-    """The arms and the outcomes, and the exposures if there is an interaction log."""
+    """The arms and the outcomes, with the exposures of a log and the events, if those are given."""
 
     assignment: Assignment
     control: str
     observed: Observed
     exposed: Exposed | None = None
+    events: Events | None = None
 
     @property
     def units(self) -> DataFrame:
@@ -46,9 +48,11 @@ class Evidence:
 
     def trials(self, estimators: Sequence[Estimator]) -> Trials:
         """Reduce the units to cluster sums, in two scans for all metrics and estimators."""
-        needed = {name: column for each in estimators for name, column in each.columns().items()}
         observed, assignment = self.observed, self.assignment
-        columns = {("metric", name): own | needed for name, own in observed.metrics.items()}
+        columns = {("metric", name): dict(own) for name, own in observed.metrics.items()}
+        for (_, metric), own in columns.items():
+            for estimator in estimators:
+                own |= estimator.columns(metric)
         columns |= {("covariate", name): {OUTCOME: x} for name, x in observed.covariates.items()}
         trials = Trials({}, {})
         for (kind, name), sums in cluster_sums(self.units, assignment.clusters, columns).items():

@@ -11,8 +11,10 @@ import pandas as pd
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from bipclust_spark.analysis.estimators.exposure import exposure_columns
-from bipclust_spark.analysis.estimators.ips import WEIGHT, ips_weights, is_pure
+from bipclust_spark.analysis.estimators.exposure import Exposures
+from bipclust_spark.analysis.estimators.ips import ips_weights, is_pure
+from bipclust_spark.analysis.exposure_models import ExposureModel, exposure_models
+from bipclust_spark.analysis.outcomes import Observed
 from bipclust_spark.analysis.propensity import propensities
 from bipclust_spark.errors import InputError
 from bipclust_spark.graph.exact_sum import exact_sum
@@ -30,43 +32,45 @@ _BINS = 20
 
 @dataclass(frozen=True)
 class Exposed:
-    """The units with their exposure. `columns` are for the sums; `summary` is ready for JSON."""
+    """The units with their exposure. `models` are by metric; `summary` is ready for JSON."""
 
     frame: DataFrame
-    columns: dict[str, Column]
+    models: dict[str, ExposureModel]
+    ips_weight: Column | None
     summary: dict[str, Any]
     warnings: list[str]
 
 
 def expose(
-    units: DataFrame,
+    observed: Observed,
     shares: Shares,
     assignment: Assignment,
     control: str,
     scratch: Scratch,
     delta: float | None,
     seed: int,
+    fingerprint: str,
 ) -> Exposed:
-    """Add exposures to `units` (`unit`, `arm`, ...), and for a `delta` the weights of IPS."""
+    """Add the exposures by the log with this `fingerprint`, and for a `delta` IPS's weights."""
     arms = [control, *sorted(set(assignment.arms) - {control})]
     graph = cells(shares, assignment.frame, scratch)
-    measured = exposures(graph, arms)
+    measured = exposures(graph, arms).join(shares.units.select("unit", "total"), "unit")
     if delta is not None:
         measured = measured.join(propensities(graph, assignment, delta, seed), "unit", "left")
-    frame = units.join(measured, "unit", "left").fillna(0, measured.drop("unit").columns)
+    frame = observed.frame.join(measured, "unit", "left").fillna(0, measured.drop("unit").columns)
     frame = scratch.checkpoint(_with_totals(frame, arms), "exposed")
 
     set_by = {arm: F.col(f"set_by_{number}") for number, arm in enumerate(arms) if number}
-    columns = exposure_columns(set_by, F.col("reach"), F.log1p("degree"), F.col("leak"))
     deltas = sorted({*DELTAS, delta or DELTAS[0]})
     flags = {f"pure {each}": is_pure(F.col("foreign"), each) for each in deltas}
+    weight = None
     if delta is not None:
-        columns[WEIGHT], flags["tiny"] = _weighting(assignment, flags[f"pure {delta}"])
+        weight, flags["tiny"] = _weighting(assignment, flags[f"pure {delta}"])
 
     table = _tabulate(frame, flags)
     count, linked = int(table["units"].sum()), int(table.dropna(subset=["bin"])["units"].sum())
     if not linked:
-        samples = compare_units(units, shares.units).samples(*_TABLES)
+        samples = compare_units(observed.frame, shares.units).samples(*_TABLES)
         raise InputError(f"No unit of --edges is in the assignment. Do the ids match? {samples}")
     summary = {
         "leak": max(float(table["leak"].sum() / count), 0.0),
@@ -75,7 +79,17 @@ def expose(
         "tiny_propensity_share": None if delta is None else float(table["tiny"].sum() / count),
         "arms": {arm: _describe(table[table["arm"] == arm], deltas) for arm in arms},
     }
-    return Exposed(frame, columns, summary, _warnings(summary, units, shares))
+    models = exposure_models(
+        frame,
+        observed,
+        Exposures(set_by, F.col("reach"), F.log1p("degree"), F.col("leak")),
+        graph,
+        assignment,
+        # An exposure that is not normalized grows with the activity by itself.
+        may_scale=shares.model.normalize_exposure,
+        is_design_log=fingerprint == (assignment.design or {}).get("fingerprints", {}).get("edges"),
+    )
+    return Exposed(frame, models, weight, summary, _warnings(summary, observed.frame, shares))
 
 
 def _with_totals(frame: DataFrame, arms: list[str]) -> DataFrame:

@@ -17,7 +17,7 @@ from bipclust_spark.analysis.unit_totals import Totals, read_totals
 from bipclust_spark.errors import InputError
 from bipclust_spark.io import notes
 from bipclust_spark.io.matching import Unmatched, compare_units, describe_unmatched
-from bipclust_spark.io.tables import Dialect, Source
+from bipclust_spark.io.tables import Dialect, Field, Source
 from bipclust_spark.io.text.decoding import printable
 from bipclust_spark.randomization.assignment import split_by_unit
 from bipclust_spark.store.scratch import Scratch
@@ -44,7 +44,7 @@ class Request:
     """What to read. Covariates are columns of `pre_period` if it is given, else of `outcomes`.
 
     `combine` has the user's rule for the rows of some columns. `name` is the setting that gave the
-    `outcomes`.
+    `outcomes`. If those are events, `item` is their column of items.
     """
 
     outcomes: Source
@@ -56,6 +56,7 @@ class Request:
     dialect: Dialect | None = None
     combine: Mapping[str, Rule] = field(default_factory=dict)
     name: str = "outcomes"
+    item: str | None = None
 
     @property
     def outcome_aliases(self) -> dict[str, str]:
@@ -70,8 +71,9 @@ class Request:
     @property
     def outcome_columns(self) -> list[Values]:
         means = {metric.numerator for metric in self.metrics if metric.denominator is None}
+        role: Role = "metric" if self.item is None else "event"
         return [
-            Values(name, alias, "metric" if name in means else "ratio", self.combine.get(name))
+            Values(name, alias, role if name in means else "ratio", self.combine.get(name))
             for name, alias in self.outcome_aliases.items()
         ]
 
@@ -93,6 +95,7 @@ class Observed:
     present: pd.DataFrame  # by cluster and metric, how many units have a value
     left_out: dict[str, int]
     warnings: list[str]
+    rows: DataFrame  # those of the outcomes, under the aliases; events have an `item` as well
 
 
 def observe(
@@ -106,7 +109,8 @@ def observe(
     read = partial(read_totals, scratch.spark, unit=request.unit, dialect=request.dialect)
     with notes.of_input(request.name):
         inline = covariates if request.pre_period is None else []
-        table = read(request.outcomes, columns=outcomes + inline, units=count)
+        item = [] if request.item is None else [Field(request.item, "item", "id")]
+        table = read(request.outcomes, columns=outcomes + inline, units=count, others=item)
     joined, earlier = split_by_unit(units, max(count, table.row_count)), None
     if request.pre_period is not None:
         with notes.of_input("pre_period"):
@@ -135,8 +139,12 @@ def observe(
         )
     unmatched.refuse_twins("the experiment", f"the {request.name}")
     present = pd.DataFrame({m.name: census[f"has{n}"] for n, m in enumerate(request.metrics)})
-    warnings = _left_out_warnings(left_out, unmatched, census, outcomes)
-    warnings += _missing_warnings(request, present, count, unmatched, examples)
+    if request.item is None:
+        warnings = _left_out_warnings(left_out, unmatched, census, outcomes)
+        warnings += _missing_warnings(request, present, count, unmatched, examples)
+    else:  # A unit with no event, or a blank in an event, is a 0 and not a loss.
+        warnings = _outsider_warnings(left_out, unmatched)
+        present[:] = census[["size"]].to_numpy()
     if earlier is not None:
         warnings += _pre_period_warnings(units, earlier, census)
 
@@ -148,7 +156,8 @@ def observe(
         warnings += doubts
     filled, adjusters, cautions = _covariates(census, request, values)
     metrics = {metric.name: _metric(metric, request, values) for metric in request.metrics}
-    return Observed(frame, metrics, filled, adjusters, present, left_out, warnings + cautions)
+    warnings += cautions
+    return Observed(frame, metrics, filled, adjusters, present, left_out, warnings, table.rows)
 
 
 def _census(frame: DataFrame, request: Request) -> pd.DataFrame:
@@ -199,6 +208,16 @@ def _left_out_warnings(
         f"{count:,}."
         for column in columns
         if (count := int(census[f"{column.alias}_gaps"].sum()))
+    ]
+
+
+def _outsider_warnings(left_out: Mapping[str, int], unmatched: Unmatched) -> list[str]:
+    if not (count := sum(left_out.values())):
+        return []
+    such = f", such as {unmatched.right}" if unmatched.right else ""
+    return [
+        f"Events of no unit, or of units that are not in the experiment{such}: {count:,}. They "
+        "count in their items' demand, and the total effect leaves those units untreated."
     ]
 
 

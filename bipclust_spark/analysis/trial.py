@@ -36,6 +36,8 @@ class Comparison(NamedTuple):
     lift: Estimate | None = None  # The estimate divided by the size of the baseline.
     interference: Estimate | None = None  # The part of the estimate that passes through items.
     p_model: float | None = None  # Small if the data contradict the estimator's assumptions.
+    direct: Estimate | None = None  # The estimate less `interference`.
+    note: str | None = None  # What to beware of.
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,7 @@ class Totals(NamedTuple):
     frame: DataFrame
     row_count: int  # the rows that have a unit
     blank_units: int  # and those that have none
+    rows: DataFrame  # the checked rows themselves
 
 
 class Checked(NamedTuple):
@@ -72,14 +73,15 @@ def read_totals(
     columns: Sequence[Values],
     dialect: Dialect | None,
     units: int,
+    others: Sequence[Field] = (),
 ) -> Totals:
     """The totals of `columns`, partitioned to be joined with a table of that many `units`."""
     fields = [Field(column.name, column.alias, "number") for column in columns]
-    rows, row_count, named, magnitudes = read_checked(spark, source, unit, fields, dialect)
+    rows, row_count, named, magnitudes = read_checked(spark, source, unit, fields, dialect, others)
     totals = [F.count("*").alias("rows")]
     for column, largest in zip(columns, magnitudes, strict=True):
         totals += column.by_unit(largest)
     named_rows = rows.where(F.col("unit").isNotNull()).select("unit", *(f.alias for f in fields))
     by_unit = split_by_unit(named_rows, max(units, named)).groupBy("unit").agg(*totals)
     # Parts this small can be joined without a sort.
-    return Totals(by_unit.hint("shuffle_hash"), named, row_count - named)
+    return Totals(by_unit.hint("shuffle_hash"), named, row_count - named, rows)

@@ -16,6 +16,7 @@ def analyze(
     assignment: Design | Table | None = None,
     outcomes: Table | None = None,
     *,
+    events: Table | None = None,
     metric: str | Sequence[str] = (),
     ratio: str | Sequence[str] = (),
     covariate: str | Sequence[str] = (),
@@ -52,6 +53,8 @@ def analyze(
     Args:
         assignment: A design, its folder, or any table with `unit`, `cluster` and `arm`.
         outcomes: The outcomes. A unit's rows add up.
+        events: In place of `outcomes`, the log of the test: a row each time that a unit met an
+            item, with the metrics of that meeting. It adds the estimator `total`.
         metric: Columns that are added up by unit, and averaged over the units.
         ratio: Metrics such as "revenue/orders": the sum of one column over that of another.
         covariate: Columns that were measured before the experiment, for CUPED.

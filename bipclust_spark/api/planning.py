@@ -16,6 +16,7 @@ def plan(
     edges: Table | None = None,
     outcomes: Table | None = None,
     *,
+    events: Table | None = None,
     clusters: int | Sequence[int] | str = (10, 20, 50),
     holdout: Table | None = None,
     missing: Literal["error", "drop", "zero"] = "zero",
@@ -54,6 +55,8 @@ def plan(
     Args:
         edges: The interaction log, with a row each time that a unit used an item.
         outcomes: Past outcomes by unit, over a period as long as the experiment.
+        events: In place of `outcomes`, a row each time that a unit met an item in such a period,
+            with the metric. The plan then also gives the error of the estimator `total`.
         clusters: The numbers of clusters to compare.
         holdout: A later period's log, on which to measure the leak.
         missing: What becomes of a unit with no outcome.

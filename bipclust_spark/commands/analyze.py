@@ -8,13 +8,15 @@ from typing import Any
 
 from bipclust_spark.analysis import bias, checks
 from bipclust_spark.analysis.effects import Row, effects
+from bipclust_spark.analysis.events.reading import Events, reduce_events, survey_events
+from bipclust_spark.analysis.events.summary import summarize
 from bipclust_spark.analysis.evidence import Evidence, Trials
 from bipclust_spark.analysis.headline import headlines
 from bipclust_spark.analysis.interference import Exposed, expose
 from bipclust_spark.analysis.outcomes import Missing, Observed, observe
 from bipclust_spark.clustering.budget import task_edges_of
 from bipclust_spark.commands.base import command
-from bipclust_spark.commands.inputs import inherit, read_arms, read_log
+from bipclust_spark.commands.inputs import inherit, read_arms, read_log, reading
 from bipclust_spark.commands.metrics import MetricSettings, digest, with_history
 from bipclust_spark.commands.workspace import Workspace, workspace
 from bipclust_spark.errors import InputError
@@ -39,7 +41,9 @@ class AnalyzeSettings(MetricSettings, OutputSettings):
     assignment: Source | Design = option(
         "a design's folder, or any table of units, clusters and arms", metavar="PATH", kw_only=False
     )
-    outcomes: Source = option("the outcomes, in rows by unit", metavar="PATH", kw_only=False)
+    outcomes: Source | None = option(
+        "the outcomes, in rows by unit", default=None, metavar="PATH", kw_only=False
+    )
     missing: Missing = option("what becomes of a unit with no outcome", default="error")
     control: str | None = option(
         "the arm that the others are compared with (default: control)", default=None, metavar="ARM"
@@ -68,7 +72,10 @@ class AnalyzeSettings(MetricSettings, OutputSettings):
     )
 
     def check(self) -> None:
+        self.check_source(self.outcomes)
         super().check()
+        if self.events is not None and self.missing == "drop":
+            raise InputError("With --events a unit with no row counts as 0, so omit --missing.")
         for name in ("gamma", "lipschitz", "delta", "bound"):
             if getattr(self, name) is not None and self.edges is None:
                 raise InputError(f"--{name} needs --edges.")
@@ -83,9 +90,11 @@ def analyze(settings: AnalyzeSettings) -> Analysis:
         assignment = read_arms(
             work, settings, settings.assignment, settings.unit, control=settings.control
         )
-        settings = inherit(work, settings, assignment.design, settings.edges)
+        settings = inherit(work, settings, assignment.design, settings.edges, settings.events)
         control = assignment.control(settings.control)
         evidence = Evidence(assignment, control, _observe(work, settings, assignment))
+        if settings.events is not None:
+            evidence = replace(evidence, events=_events(work, settings, evidence))
         work.fingerprints["edges"] = None
         edges = None if settings.edges is None else read_log(work, settings, settings.edges)
         if edges is not None:
@@ -104,6 +113,7 @@ def analyze(settings: AnalyzeSettings) -> Analysis:
             **_shape(assignment, control),
             "checks": {name: check.rows for name, check in checked.items()},
             "interference": edges and _interference(work, settings, evidence, edges, results),
+            "events": evidence.events and summarize(evidence.events),
             "left_out": evidence.observed.left_out,
             "warnings": warnings,
         }
@@ -117,10 +127,21 @@ def _observe(work: Workspace, settings: AnalyzeSettings, assignment: Assignment)
     units = assignment.frame.select("unit", "cluster", *(["arm"] if joins_log else []))
     with step("Joining the outcomes"):
         count = int(assignment.sizes.sum())
-        ids = joins_log or settings.has_history
+        ids = joins_log or settings.has_history or settings.events is not None
         observed = observe(units, count, request, work.scratch, ids=ids)
     work.warn(observed.warnings)
     return with_history(work, settings, request, observed)
+
+
+def _events(work: Workspace, settings: AnalyzeSettings, evidence: Evidence) -> Events:
+    assignment, observed = evidence.assignment, evidence.observed
+    with reading("events"):
+        request = settings.request(None, settings.missing)
+        survey = survey_events(observed, request, len(set(assignment.arms)))
+    work.fingerprints["events"] = survey.fingerprint
+    with step("Measuring the exposure of each event"):
+        covariates = settings.unit_covariates(observed)
+        return reduce_events(survey, observed.frame, covariates, assignment, evidence.control)
 
 
 def _expose(
@@ -128,13 +149,14 @@ def _expose(
 ) -> Exposed:
     with step("Measuring the exposure"):
         exposed = expose(
-            evidence.observed.frame,
+            evidence.observed,
             normalize(edges, settings.model, work.scratch),
             evidence.assignment,
             evidence.control,
             work.scratch,
             settings.delta,
             settings.seed,
+            edges.fingerprint,
         )
     work.warn(exposed.warnings)
     return exposed

@@ -79,21 +79,29 @@ def read_arms(
     return assignment
 
 
-def inherit(work: Workspace, settings: E, design: Summary | None, log: Source | None) -> E:
+def inherit(
+    work: Workspace,
+    settings: E,
+    design: Summary | None,
+    log: Source | None,
+    events: Source | None = None,
+) -> E:
     """Take the graph's spec from `design`, wherever the user gave no setting.
 
     A column that `log` lacks keeps its default name, since a later log is often another export.
-    Without a log, only the column of units is of use.
+    Without a log, only the column of units is of use, and that of items if there are `events`.
     """
     if design is None:
         return settings
     # The columns reach the result only through the data, which the fingerprints identify.
     work.identity |= {name: getattr(settings, name) for name in _COLUMNS}
     own = settings.graph.record()
+    useful = own if log is not None else _COLUMNS[: 1 if events is None else 2]
+    log = events if log is None else log
     values = {
         name: value
         for name, value in GraphSpec.of_design(design).record().items()
-        if name not in settings.given and value != own[name] and (log is not None or name == "unit")
+        if name not in settings.given and value != own[name] and name in useful
     }
     if log is not None:
         for name in _absent(work, settings, log, values):

@@ -5,8 +5,10 @@ from __future__ import annotations
 import hashlib
 import json
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
+
+from pyspark.sql import Column
 
 from bipclust_spark.analysis.cluster_sums import ClusterSums
 from bipclust_spark.analysis.combining import parse_rules
@@ -43,6 +45,11 @@ class MetricSettings(EdgeSettings, TimeSettings):
     )
     pre_period: Source | None = option(
         "the table of the covariates, or with --time dated rows of the metrics",
+        default=None,
+        metavar="PATH",
+    )
+    events: Source | None = option(
+        "in place of --outcomes: a row each time that a unit met an item, with its metrics",
         default=None,
         metavar="PATH",
     )
@@ -86,10 +93,20 @@ class MetricSettings(EdgeSettings, TimeSettings):
             metrics[name] = Metric(name, *columns)
         return list(metrics.values())
 
-    def request(self, outcomes: Source, missing: Missing) -> Request:
+    def check_source(self, outcomes: Source | None) -> None:
+        """Refuse all but one of the outcomes and the events."""
+        if outcomes is None and self.events is None:
+            raise InputError("--outcomes or --events is required.")
+        if outcomes is not None and self.events is not None:
+            raise InputError("Give --outcomes or --events, not both: the events hold the outcomes.")
+
+    def request(self, outcomes: Source | None, missing: Missing) -> Request:
+        """What to read of the outcomes, or of the events if there are those instead."""
+        source = self.events if outcomes is None else outcomes
+        assert source is not None
         measured = [name for metric in self.metrics for name in metric.columns.values()]
-        return Request(
-            outcomes,
+        request = Request(
+            source,
             self.metrics,
             self.covariate,
             None if self.has_history else self.pre_period,
@@ -98,6 +115,13 @@ class MetricSettings(EdgeSettings, TimeSettings):
             self.dialect,
             parse_rules(self.combine, [*measured, *self.covariate]),
         )
+        if self.events is None:
+            return request
+        return replace(request, missing="zero", name="events", item=self.item)
+
+    def unit_covariates(self, observed: Observed) -> list[Column]:
+        """The covariates by unit. Those that CUPED makes from dated rows are means by cluster."""
+        return list((observed.covariates if self.has_history else observed.adjusters).values())
 
 
 def with_history(

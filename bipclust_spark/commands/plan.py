@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,13 +13,16 @@ from pyspark.sql import functions as F
 
 from bipclust_spark.analysis import power
 from bipclust_spark.analysis.cluster_sums import OUTCOME, ClusterSums
-from bipclust_spark.analysis.outcomes import Missing, Observed, observe
+from bipclust_spark.analysis.events.planning import total_error
+from bipclust_spark.analysis.events.reading import survey_events
+from bipclust_spark.analysis.outcomes import Missing, Observed, Request, observe
+from bipclust_spark.analysis.power import Goal
 from bipclust_spark.analysis.reduction import cluster_sums
 from bipclust_spark.analysis.trial import Trial
 from bipclust_spark.clustering.budget import task_edges_of
 from bipclust_spark.clustering.pipeline import SearchOptions, cluster
 from bipclust_spark.commands.base import command
-from bipclust_spark.commands.inputs import read_log
+from bipclust_spark.commands.inputs import read_log, reading
 from bipclust_spark.commands.metrics import MetricSettings, digest, with_history
 from bipclust_spark.commands.workspace import Workspace, workspace
 from bipclust_spark.errors import InputError
@@ -30,12 +35,18 @@ from bipclust_spark.settings import MAX_CLUSTERS, OutputSettings, SearchSettings
 
 PLAN = "plan.json"
 
+# From the units and their number of clusters, the keys that `--events` adds to a candidate.
+_TotalError = Callable[[DataFrame, int | None], dict[str, Any]]
+
 
 @dataclass(frozen=True)
 class PlanSettings(MetricSettings, SearchSettings, OutputSettings):
     edges: Source = option("the interaction log", metavar="PATH", kw_only=False)
-    outcomes: Source = option(
-        "past outcomes, over a period as long as the experiment", metavar="PATH", kw_only=False
+    outcomes: Source | None = option(
+        "past outcomes, over a period as long as the experiment",
+        default=None,
+        metavar="PATH",
+        kw_only=False,
     )
     clusters: tuple[int, ...] = option(
         "the numbers of clusters to compare", default=(10, 20, 50), metavar="K,K,..."
@@ -64,11 +75,16 @@ class PlanSettings(MetricSettings, SearchSettings, OutputSettings):
     )
 
     def check(self) -> None:
+        self.check_source(self.outcomes)
         super().check()
         if len(self.metrics) > 1:
             raise InputError("A plan is for one metric. Name the one that decides the experiment.")
         if not self.clusters or not 2 <= min(self.clusters) <= max(self.clusters) <= MAX_CLUSTERS:
             raise InputError(f"--clusters must list numbers from 2 to {MAX_CLUSTERS:,}.")
+
+    @property
+    def goal(self) -> Goal:
+        return Goal(self.alpha, self.power, self.treated_share)
 
     def search(self, clusters: int) -> SearchOptions:
         """As `design` searches, so that it finds these very clusters again."""
@@ -80,6 +96,7 @@ class _Tried(NamedTuple):
     sums: ClusterSums
     fitted: dict[str, Any]  # the measures on the log that was clustered
     expected: dict[str, Any]  # and on the holdout, if there is one
+    total: dict[str, Any]  # the error of the total effect, if there are events
 
 
 @command(PlanSettings)
@@ -96,12 +113,16 @@ def plan(settings: PlanSettings) -> Plan:
             observed = observe(units, units.count(), request, work.scratch)
         observed = with_history(work, settings, request, observed)
         level = _level(_sums(observed, observed.frame, 1))
+        total = _total_error(work, settings, request, observed)
 
         # The largest first: if there are too few units for it, no search has been wasted.
         counts = sorted(set(settings.clusters), reverse=True)
-        tried = [_try(work, settings, count, edges, later, observed) for count in counts][::-1]
+        tried = [_try(work, settings, count, edges, later, observed, total) for count in counts]
+        tried.reverse()
         work.fingerprints["outcomes"] = digest([each.sums for each in tried], observed.left_out)
-        advice = power.advise(_candidates(settings, tried, observed), settings.spillover)
+        candidates = _candidates(settings, tried, observed)
+        candidates[-1] |= total(observed.frame, None)
+        advice = power.advise(candidates, settings.spillover)
         summary = {
             "metric": settings.metrics[0].name,
             "mean": level,
@@ -113,6 +134,18 @@ def plan(settings: PlanSettings) -> Plan:
         return Plan(work.publish(summary, describe))
 
 
+def _total_error(
+    work: Workspace, settings: PlanSettings, request: Request, observed: Observed
+) -> _TotalError:
+    if settings.events is None:
+        return lambda units, clusters: {}
+    with reading("events"):
+        survey = survey_events(observed, request)
+    work.fingerprints["events"] = survey.fingerprint
+    work.warn([f"The total effect can't be planned. {why}" for why in survey.objections.values()])
+    return partial(total_error, survey, settings.unit_covariates(observed), settings.goal)
+
+
 def _try(
     work: Workspace,
     settings: PlanSettings,
@@ -120,6 +153,7 @@ def _try(
     edges: Edges,
     later: Edges | None,
     observed: Observed,
+    total: _TotalError,
 ) -> _Tried:
     with step(f"Trying {count:,} clusters"):
         measures = cluster(edges, None, settings.search(count), work.scratch)
@@ -129,7 +163,9 @@ def _try(
             budget = task_edges_of(work.spark, settings.task_edges, later)
             expected = holdout(later, clusters, settings.model, work.scratch, budget)
         frame = observed.frame.drop("cluster").join(clusters, "unit", "inner")
-        return _Tried(_sums(observed, frame, count), measures.summary, expected)
+        return _Tried(
+            _sums(observed, frame, count), measures.summary, expected, total(frame, count)
+        )
 
 
 def _sums(observed: Observed, frame: DataFrame, clusters: int) -> ClusterSums:
@@ -150,18 +186,18 @@ def _level(pooled: ClusterSums) -> float:
 def _candidates(
     settings: PlanSettings, tried: list[_Tried], observed: Observed
 ) -> list[dict[str, Any]]:
-    goal = power.Goal(settings.alpha, settings.power, settings.treated_share)
     designs = [(each, "leak") for each in tried] + [(tried[0], "leak_unit_randomized")]
     adjusters = list(observed.adjusters)
     return [
         power.candidate(
             each.sums,
             each.expected[key],
-            goal,
+            settings.goal,
             adjusters,
             by_unit=key != "leak",
             active_share=each.expected["units"] / each.fitted["units"],
         )
         | {"leak_in_sample": each.fitted[key]}
+        | each.total
         for each, key in designs
     ]

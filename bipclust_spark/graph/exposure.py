@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from bipclust_spark.graph.exact_sum import exact_sum
@@ -70,6 +70,36 @@ def exposures(graph: Cells, arms: Sequence[str]) -> DataFrame:
         *(exact_sum(part, graph.largest_exposure).alias(name) for name, part in parts.items()),
         *(exact_sum(F.col(name), graph.largest_dose).alias(name) for name in names),
     )
+
+
+def pulls(graph: Cells, units: DataFrame, values: Sequence[Column]) -> DataFrame:
+    """Each `cluster`, and Σ_i value[i] C[i,j] over its units j and the units i of other clusters.
+
+    `values` are expressions on `units`. The result has a column for each, in their order.
+    """
+    names = [f"value_{number}" for number in range(len(values))]
+    table = units.select(
+        "unit", "degree", *(v.alias(n) for v, n in zip(values, names, strict=True))
+    )
+    ends = table.agg(*(F.max(F.abs(name)) for name in names), F.count("*")).collect()[0]
+    # A loose bound on any of the sums below, since it costs few of `exact_sum`'s digits.
+    bounds = [(top or 1.0) * ends[-1] * max(graph.largest_exposure, 1.0) for top in ends[:-1]]
+
+    def totals(factor: Column, of: str = "{0}") -> list[Column]:
+        terms = (factor * F.expr(of.format(name)) for name in names)
+        return [exact_sum(t, top).alias(n) for t, top, n in zip(terms, bounds, names, strict=True)]
+
+    rows = look_up(
+        graph.edges.select("unit", "item", "cluster", "dose_weight", "exposure_weight"),
+        table,
+        ["unit"],
+        "item",
+    )
+    own = exact_sum(F.col("dose_weight"), graph.largest_dose).alias("own")
+    by_cell = rows.groupBy("item", "cluster").agg(own, *totals(F.col("exposure_weight")))
+    by_item = by_cell.groupBy("item").agg(*totals(F.lit(1.0)))
+    joined = by_cell.join(by_item.toDF("item", *(f"all_{name}" for name in names)), "item")
+    return joined.groupBy("cluster").agg(*totals(F.col("own"), "all_{0} - {0}"))
 
 
 def count_cluster_pairs(graph: Cells) -> int:

@@ -126,19 +126,20 @@ def read_assignment(
     )
 
 
+def by_cluster(numbers: NDArray[np.int_]) -> Column:
+    """The entry of `numbers` for a row's `cluster`, which counts from 0."""
+    # One binary literal holds a few digits for each cluster, and is read by offset. That needs no
+    # join and no job, and keeps the query plan small.
+    width = len(str(numbers.max()))
+    digits = F.lit(bytearray("".join(f"{number:0{width}d}" for number in numbers), "ascii"))
+    offset = (F.col("cluster") * width + 1).cast("int")
+    return digits.substr(offset, F.lit(width)).cast("string").cast("int")
+
+
 def with_arms(
     frame: DataFrame, arms: NDArray[np.object_], strata: NDArray[np.int_] | None = None
 ) -> DataFrame:
     """Add `arm`, and `stratum` if there are strata, to a frame whose `cluster` counts from 0."""
-
-    def by_cluster(numbers: NDArray[np.int_]) -> Column:
-        # One binary literal holds a few digits for each cluster, and is read by offset. That
-        # needs no join and no job, and keeps the query plan small.
-        width = len(str(numbers.max()))
-        digits = F.lit(bytearray("".join(f"{number:0{width}d}" for number in numbers), "ascii"))
-        offset = (F.col("cluster") * width + 1).cast("int")
-        return digits.substr(offset, F.lit(width)).cast("string").cast("int")
-
     names, codes = np.unique(arms, return_inverse=True)
     frame = frame.withColumn(
         "arm", F.element_at(F.array(*map(F.lit, names)), by_cluster(codes + 1))

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from bipclust_spark.analysis.estimators.registry import ESTIMATORS
 from bipclust_spark.analysis.headline import TOTAL, headlines
 from bipclust_spark.report.analysis_bias import bias_sections
+from bipclust_spark.report.analysis_total import total_sections
 from bipclust_spark.report.document import Figure, Plot, Report, Section, Table
 from bipclust_spark.report.formats import count, interval, number, p_value, percent
 from bipclust_spark.report.plots import ACCENT, CONTRAST, INK, MUTED, short
@@ -34,6 +35,7 @@ def describe(summary: Summary) -> Report:
         figures=_figures(summary),
         sections=[
             *effects,
+            *total_sections(summary),
             *bias_sections(summary),
             _checks(summary),
             *settings_section(summary),

@@ -26,10 +26,12 @@ _LEMMAS = {
 
 
 def bias_sections(summary: Summary) -> list[Section]:
+    if summary["interference"] is None and summary.get("events"):
+        return []
     if summary["interference"] is None:
         note = (
             "Not measured. Units in different arms may compete for the same items, which biases "
-            "the difference in means. Give --edges to see by how much."
+            "the difference in means. Give --events or --edges to see by how much."
         )
         return [Section("Interference", note)]
     return [_interference(summary), _exposure(summary)]
@@ -59,7 +61,7 @@ def _interference(summary: Summary) -> Section:
             p_value(row["p_model"]),
         ]
         for row in summary["results"]
-        if (part := row["interference"])
+        if row["estimator"] == "exposure" and (part := row["interference"])
     ]
     given = {name: f"{v:g}" for name, v in summary["settings"].items() if isinstance(v, float)}
     lemmas = [

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -24,7 +25,12 @@ def describe(summary: Summary) -> Report:
         finding=_finding(summary),
         warnings=summary["warnings"],
         figures=_figures(summary),
-        sections=[_designs(summary), _spillovers(summary), *settings_section(summary)],
+        sections=[
+            _designs(summary),
+            _spillovers(summary),
+            *_total(summary),
+            *settings_section(summary),
+        ],
     )
 
 
@@ -115,6 +121,31 @@ def _spillovers(summary: Summary) -> Section:
     plot = Plot("Predicted error by spillover", partial(_draw_curves, summary), 3.2)
     table = Table(["Best design", "From a spillover of", "Up to"], cells)
     return Section("When the advice changes", note, [plot, table])
+
+
+def _total(summary: Summary) -> list[Section]:
+    """The errors of the total effect, if the plan had events."""
+    rows = [row for row in summary["candidates"] if row.get("std_error_total") is not None]
+    if not rows:
+        return []
+    best = min(rows, key=lambda row: row["mde_total"] or math.inf)
+    note = (
+        "If the test logs its events, and the treatment does not change who meets what, the "
+        "analysis estimates the spillover and adds it. That trades the bias for more noise, and "
+        f"the noise is least if you {_advice(best)}. The last column is the share of the spillover "
+        "that the design leaves to this model."
+    )
+    cells = [
+        [
+            design_name(row),
+            number(row["std_error_total"]),
+            number(row["mde_total"]),
+            percent(row["foreign_share"], 0),
+        ]
+        for row in rows
+    ]
+    table = Table(["Design", "Std. error", "MDE", "Left to the model"], cells)
+    return [Section("The total effect from events", note, [table])]
 
 
 def _draw_errors(summary: Summary, axes: Axes) -> None:

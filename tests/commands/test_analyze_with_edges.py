@@ -7,6 +7,9 @@ import pandas as pd
 import pytest
 
 from bipclust_spark import InputError, analyze
+from bipclust_spark.analysis.events.draw import Draw
+from bipclust_spark.randomization.law import Randomization
+from bipclust_spark.study.replay import ClusteredLog
 
 UNITS, CLUSTERS, IDLE = 60, 6, 3
 LABELS = np.arange(UNITS) % CLUSTERS
@@ -103,3 +106,35 @@ def test_edges_of_other_units_are_refused():
     weights = np.vstack([np.zeros((UNITS, 1)), np.ones((2, 1))])
     with pytest.raises(InputError, match="No unit of `edges`"):
         run(weights, LABELS % 2, LABELS)
+
+
+def views_and_sales():
+    """A log of 4,000 views by 400 units, of which the first 40 have none."""
+    rng = np.random.default_rng(0)
+    unit = 40 + (360 * rng.random(4000) ** 4).astype(int)
+    views = pd.DataFrame({"unit": unit, "item": rng.integers(300, size=len(unit))})
+    assigned = pd.DataFrame({"unit": range(400), "cluster": np.arange(400) % 20})
+    return views.assign(sold=rng.random(len(unit)) < 0.3), assigned.assign(arm=np.arange(400) % 2)
+
+
+@pytest.mark.slow
+def test_sales_scale_with_the_views_as_they_do_in_memory():
+    views, assigned = views_and_sales()
+    found = analyze(assigned, views, metric="sold", missing="zero", edges=views)
+    log = ClusteredLog(views["unit"].to_numpy(), views["item"].to_numpy(), np.arange(400) % 20)
+    draw = Draw.of(Randomization.of(np.arange(20) % 2), 0)
+    expected = log.exposure(views["sold"].to_numpy(float), draw)
+    effect = found.effect(estimator="exposure")
+    assert (effect.estimate, effect.ci_low, effect.ci_high) == pytest.approx(expected[:3])
+    assert effect.note is None
+
+
+@pytest.mark.slow
+def test_a_log_of_the_purchases_themselves_gives_no_estimate():
+    views, assigned = views_and_sales()
+    orders = views[views["sold"]].assign(spend=lambda rows: 1.5 + rows["item"])
+    found = analyze(assigned, orders, metric=["sold", "spend"], missing="zero", edges=orders)
+    for metric in ("sold", "spend"):
+        effect = found.effect(metric, "exposure")
+        assert effect.estimate is None
+        assert "the outcome itself" in effect.note

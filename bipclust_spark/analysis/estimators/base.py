@@ -31,8 +31,8 @@ class Estimator(Protocol):
     def given(cls, evidence: Evidence) -> Estimator | None:
         """The estimator for this experiment, or None if an input that it needs was not given."""
 
-    def columns(self) -> Mapping[str, Column]:
-        """The values of each unit that must be among a trial's cluster sums, by name."""
+    def columns(self, metric: str) -> Mapping[str, Column]:
+        """The values of each unit that must be among that metric's cluster sums, by name."""
         return {}
 
     def estimate(self, trial: Trial, arm: Any) -> Comparison:

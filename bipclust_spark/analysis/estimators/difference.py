@@ -59,7 +59,7 @@ class DifferenceInMeans(Estimator):
     def given(cls, evidence: Evidence) -> Estimator | None:
         return cls()
 
-    def columns(self) -> Mapping[str, Column]:
+    def columns(self, metric: str) -> Mapping[str, Column]:
         return self.covariates
 
     def estimate(self, trial: Trial, arm: Any) -> Comparison:

@@ -79,10 +79,10 @@ class InversePropensity(Estimator):
 
     @classmethod
     def given(cls, evidence: Evidence) -> Estimator | None:
-        columns = evidence.exposed.columns if evidence.exposed else {}
-        return cls(columns[WEIGHT]) if WEIGHT in columns else None
+        weight = evidence.exposed.ips_weight if evidence.exposed else None
+        return None if weight is None else cls(weight)
 
-    def columns(self) -> Mapping[str, Column]:
+    def columns(self, metric: str) -> Mapping[str, Column]:
         return {WEIGHT: self.weight}
 
     def estimate(self, trial: Trial, arm: Any) -> Comparison:

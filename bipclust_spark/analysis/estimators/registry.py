@@ -4,10 +4,12 @@ from bipclust_spark.analysis.estimators.base import Estimator
 from bipclust_spark.analysis.estimators.difference import Cuped, DifferenceInMeans
 from bipclust_spark.analysis.estimators.exposure import ExposureCorrected
 from bipclust_spark.analysis.estimators.ips import InversePropensity
+from bipclust_spark.analysis.estimators.total import Total
 
 _ALL: tuple[type[Estimator], ...] = (
     DifferenceInMeans,
     Cuped,
+    Total,
     ExposureCorrected,
     InversePropensity,
 )

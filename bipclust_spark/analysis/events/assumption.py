@@ -1,0 +1,94 @@
+"""Tests of what `total` assumes: that the treatment did not change who met what.
+
+If it did not, the log would be the same under any draw of the arms. So any figure of the log can
+be compared between arms, against its variance over the draws. That variance is known exactly.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from bipclust_spark.analysis.cluster_sums import Floats
+from bipclust_spark.analysis.events.cells import CLASSES
+from bipclust_spark.analysis.events.sums import EventSums
+from bipclust_spark.analysis.events.units import SHAPES
+
+# The levels of the two tests. Together they withhold under 1% of sound estimates.
+_VIEWS_ALARM, _ITEMS_ALARM = 0.005, 0.002
+
+_REMEDY = (
+    "Give --events a log from before the treatment acts, such as searches in place of clicks. "
+    "Failing that, randomize by clusters and decide on the difference in means."
+)
+
+
+class ViewsCheck(NamedTuple):
+    """One treatment's views against control's. The fields are keys of `analysis.json`."""
+
+    arm: Any
+    views_per_unit: float
+    control_views_per_unit: float
+    p_views: float
+    p_items: float
+
+    def objection(self) -> str | None:
+        """Why the total effect can't be estimated, and what to do; None if it can."""
+        if self.p_views < _VIEWS_ALARM:
+            return (
+                "Withheld: the treatment seems to have changed how many events a unit has "
+                f"({self.views_per_unit:.3g} on average, against {self.control_views_per_unit:.3g} "
+                f"in control; p = {self.p_views:.1g}). {_REMEDY}"
+            )
+        if self.p_items < _ITEMS_ALARM:
+            return (
+                "Withheld: the treatment seems to have changed which items a unit meets "
+                f"(p = {self.p_items:.1g}). {_REMEDY}"
+            )
+        return None
+
+
+def check_views(sums: EventSums, arm: int) -> ViewsCheck:
+    """Compare the views of the arm with this number with those of control."""
+    draw, sizes = sums.draw, sums.units["activity"].sizes
+    sides = draw.law.arms == arm, draw.law.arms == 0
+    treated, control = (float(sums.views[own].sum() / sizes[own].sum()) for own in sides)
+    return ViewsCheck(draw.names[arm], treated, control, _p_views(sums, arm), _p_items(sums, arm))
+
+
+def _p_views(sums: EventSums, arm: int) -> float:
+    """Whether units have more or fewer views, by a weighted Bonferroni test.
+
+    The mean number of views is too heavy-tailed to test. Most of the level goes to the mix of tame
+    functions that best shows a share of the views being lost (the score test for thinning). The
+    rest goes to whether a unit has any view, and to the log of the views of those that have.
+    """
+    activity = sums.units["activity"]
+    shapes = [activity.centred(f"shape {n}") for n in range(SHAPES)]
+    falls = [activity.mean(activity.column(f"fall {n}")) for n in range(SHAPES)]
+    mix = np.linalg.pinv(activity.cross(shapes).sum(axis=0), 1e-10, hermitian=True) @ falls
+    centred = np.array([activity.totals(shape) for shape in shapes])
+    active, logs = (activity.totals(activity.column(f"shape {n}")) for n in (0, SHAPES - 1))
+    tests = [(mix @ centred, 0.8), (centred[0], 0.1), (_net(logs, active), 0.1)]
+    return min(1.0, *(sums.draw.p_value(totals, arm) / part for totals, part in tests))
+
+
+def _p_items(sums: EventSums, arm: int) -> float:
+    """Whether the arm's views go to larger or smaller items, or to items of their own."""
+    draw, cells = sums.draw, sums.cells
+    weight = cells.own[:, :, 0]
+    p_size = draw.p_value(_net(weight @ np.arange(CLASSES), weight.sum(axis=1)), arm)
+    # Σ z r is 0 on average, and grows if treated units meet on the same items. It is a sum over
+    # pairs of clusters, so its variance is twice what the clusters' parts alone would suggest.
+    equal = cells.plain[:, 0] / np.where(cells.items > 0, cells.totals[:, 0], 1.0)
+    parts = draw.centred[:, arm - 1] * (cells.pull[:, :, arm] @ equal)
+    spread = np.sqrt(2 * parts @ parts)
+    p_meeting = special.ndtr(-parts.sum() / spread) if spread > 1e-9 else 1.0
+    return min(1.0, 2 * p_size, 2 * float(p_meeting))
+
+
+def _net(totals: Floats, weights: Floats) -> Floats:
+    """Each batch's total, less what its weight and the mean of all batches predict."""
+    return np.asarray(totals - weights * totals.sum() / weights.sum())

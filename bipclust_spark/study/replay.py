@@ -1,0 +1,156 @@
+"""Replay an experiment many times in a market, and judge each estimator against the truth.
+
+All of it runs in memory, with the kernels that `analyze` runs on Spark.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from bipclust_spark.analysis.cluster_sums import OUTCOME, ClusterSums
+from bipclust_spark.analysis.estimators.difference import dim
+from bipclust_spark.analysis.estimators.exposure import Exposures, corrected
+from bipclust_spark.analysis.estimators.total import TotalFit
+from bipclust_spark.analysis.events.assumption import check_views
+from bipclust_spark.analysis.events.draw import Draw
+from bipclust_spark.analysis.events.sums import Views
+from bipclust_spark.analysis.exposure_models import scale_columns, scale_deviance
+from bipclust_spark.analysis.fisher import RandomizationTest
+from bipclust_spark.analysis.trial import Comparison, NotEstimable, Trial
+from bipclust_spark.graph.model import shares, unit_leaks
+from bipclust_spark.randomization.law import Randomization
+from bipclust_spark.study.markets import Floats, Integers, Market
+
+ESTIMATORS = ("dim", "total", "exposure")
+_ALPHA = 0.05
+
+
+class Found(NamedTuple):
+    """What an estimator said of one experiment. All is NaN if it gave no estimate."""
+
+    estimate: float = math.nan
+    low: float = math.nan
+    high: float = math.nan
+    p_spillover: float = math.nan
+
+    @classmethod
+    def of(cls, comparison: Comparison, test: RandomizationTest | None = None) -> Found:
+        """With a randomization `test`, the interval also spans that test's, as a headline does."""
+        ends = [*comparison.estimate.interval(_ALPHA), *((test and test.interval) or ())]
+        known = [end for end in ends if end is not None] or [math.nan]
+        p_value = comparison.interference and comparison.interference.p_value
+        spillover = math.nan if p_value is None else p_value
+        return cls(comparison.estimate.value, min(known), max(known), spillover)
+
+
+class ClusteredLog:
+    """Views, and each unit's cluster. Each estimator is a method that takes the views' outcomes.
+
+    `dim` and `exposure` take their errors from the batches of the draw, which is quicker among
+    many clusters. `exposure` is given the views as its log.
+    """
+
+    def __init__(self, unit: Integers, item: Integers, clusters: Integers) -> None:
+        self.unit, self.item, self.clusters = unit, item, clusters
+
+    def dim(self, outcome: Floats, draw: Draw) -> Found:
+        return Found.of(dim(self._trial(draw, {OUTCOME: self._totals(outcome)}), 1))
+
+    def total(self, outcome: Floats, draw: Draw) -> Found:
+        sums, arm = self._views.sums(draw, [outcome]), draw.names[1]
+        if objection := check_views(sums, 1).objection():
+            raise NotEstimable(objection)
+        fit = TotalFit(sums, [0])
+        return Found.of(fit.comparison(arm), fit.randomization_test(arm, _ALPHA, seed=0))
+
+    def exposure(self, outcome: Floats, draw: Draw) -> Found:
+        dose, exposure, leak = self._shares
+        y, arm = self._totals(outcome), draw.law.arms[draw.batch[self.clusters]]
+        degree, views = np.diff(dose.indptr), self._totals(np.ones(len(outcome)))
+        linked, activity = degree > 0, np.log1p(degree)
+        exposures = Exposures({1: exposure @ (arm @ dose)}, 1.0 * linked, activity, leak)
+
+        def deviance(scale: Floats) -> float:
+            columns = scale_columns(y[linked], activity[linked], scale, np.log(scale))
+            sums = ClusterSums.of_units(arm[linked], columns)
+            return scale_deviance(sums, is_scaled=scale is not scales[0])
+
+        scales = [np.ones(linked.sum()), 1.0 * degree[linked], views[linked]]
+        best = min(scales, key=deviance)
+        if best is scales[0]:
+            return Found.of(corrected(self._trial(draw, {OUTCOME: y, **exposures.columns()}), 1))
+        scale = np.full(len(y), best.mean())
+        scale[linked] = best
+        rates = np.bincount(arm, y * linked) / np.bincount(arm, scale * linked)
+        left = y - scale * rates[arm]
+        pull = dose @ (left @ exposure) - (linked - leak) * left
+        trial = self._trial(draw, {OUTCOME: y, **exposures.scaled_columns(scale, y, {})})
+        by_batch = np.bincount(draw.batch[self.clusters], pull).astype(float)
+        return Found.of(corrected(trial, 1, pull=by_batch))
+
+    @cached_property
+    def _views(self) -> Views:
+        return Views(self.unit, self.item, self.clusters)
+
+    @cached_property
+    def _shares(self) -> tuple[sp.csr_array, sp.csr_array, Floats]:
+        shape = len(self.clusters), self.item.max() + 1
+        dose, exposure = shares(
+            sp.csr_array((np.ones(len(self.unit)), (self.unit, self.item)), shape)
+        )
+        return dose, exposure, unit_leaks(dose, exposure, self.clusters)
+
+    def _totals(self, outcome: Floats) -> Floats:
+        return np.bincount(self.unit, outcome, len(self.clusters)).astype(float)
+
+    def _trial(self, draw: Draw, columns: dict[str, Floats]) -> Trial:
+        return Trial(ClusterSums.of_units(draw.batch[self.clusters], columns), draw.law.arms, 0)
+
+
+def replay(
+    market: Market,
+    clusters: Integers,
+    truth: float,
+    draws: int,
+    estimators: Sequence[str] = ESTIMATORS,
+    seed: int = 0,
+) -> pd.DataFrame:
+    """A row for each estimator, over experiments that treat half of the units' `clusters`.
+
+    `bias` and `rmse` are multiples of the `truth`. They, and the shares of draws in which the 95%
+    interval `covers` it or a `spillover` is found, leave out the draws that were `withheld`.
+    """
+    rng, count = np.random.default_rng(seed), clusters.max() + 1
+    log = ClusteredLog(market.unit, market.item, clusters)
+    found: dict[str, list[Found]] = {name: [] for name in estimators}
+    for _ in range(draws):
+        treated = rng.permutation(count) < count // 2
+        events = market.play(treated[clusters], rng)
+        if events.unit is not log.unit or events.item is not log.item:
+            log = ClusteredLog(events.unit, events.item, clusters)
+        draw = Draw.of(Randomization.of(treated), False)
+        for name, rows in found.items():
+            try:
+                rows.append(getattr(log, name)(events.outcome, draw))
+            except NotEstimable:
+                rows.append(Found())
+    return pd.DataFrame({name: _judge(pd.DataFrame(rows), truth) for name, rows in found.items()}).T
+
+
+def _judge(found: pd.DataFrame, truth: float) -> dict[str, float]:
+    given = found.dropna(subset=["estimate"])
+    errors = (given["estimate"] - truth) / abs(truth)
+    return {
+        "bias": errors.mean(),
+        "rmse": (errors**2).mean() ** 0.5,
+        "covers": ((given["low"] <= truth) & (truth <= given["high"])).mean(),
+        "spillover": (given["p_spillover"].dropna() < _ALPHA).mean(),
+        "withheld": 1 - len(given) / len(found),
+    }

@@ -1,0 +1,113 @@
+"""`analyze --events` and `plan --events` on Spark, against the path in memory."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from bipclust_spark import InputError, analyze, plan
+from bipclust_spark.analysis.estimators.total import TotalFit
+from bipclust_spark.analysis.events import spark as on_spark
+from bipclust_spark.analysis.events.cells import OUTSIDE
+from bipclust_spark.analysis.events.draw import Draw
+from bipclust_spark.analysis.events.sums import Views
+from bipclust_spark.randomization.law import Randomization
+
+pytestmark = pytest.mark.usefixtures("spark")
+
+UNITS, CLUSTERS = 400, 12
+RNG = np.random.default_rng(0)
+# The first 20 units have no event, and the last 30 are not in the experiment.
+LABELS = np.r_[np.arange(UNITS - 30) % CLUSTERS, np.full(30, OUTSIDE)]
+ARMS, STRATA = np.resize(["control", "a", "b"], CLUSTERS), np.arange(CLUSTERS) // 6
+UNIT, ITEM = RNG.integers(20, UNITS, 3000), (200 * RNG.random(3000) ** 2).astype(int)
+HABIT = RNG.normal(size=UNITS)
+CLICKS = RNG.poisson(1 + (ARMS[LABELS[UNIT]] == "a")).astype(float)
+SPEND = CLICKS * RNG.lognormal(HABIT[UNIT] / 2)
+EVENTS = pd.DataFrame({"unit": UNIT, "item": ITEM, "spend": SPEND, "clicks": CLICKS})
+ASSIGNED = pd.DataFrame(
+    {"unit": range(UNITS), "cluster": LABELS, "arm": ARMS[LABELS], "stratum": STRATA[LABELS]}
+)[LABELS != OUTSIDE]
+BEFORE = pd.DataFrame({"unit": range(UNITS), "habit": HABIT})
+
+
+def run(events):
+    return analyze(
+        ASSIGNED,
+        events=events,
+        metric="spend",
+        ratio="spend/clicks",
+        covariate="habit",
+        pre_period=BEFORE,
+    )
+
+
+@pytest.fixture(scope="module")
+def analysis(spark):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(on_spark, "_VALUES_A_SHARD", 10_000)
+        yield run(EVENTS)
+
+
+def test_spark_agrees_with_the_path_in_memory(analysis):
+    draw = Draw.of(Randomization.of(ARMS, STRATA), "control")
+    sums = Views(UNIT, ITEM, LABELS).sums(draw, [SPEND, CLICKS], [HABIT])
+    rows = [row for row in analysis.summary["results"] if row["estimator"] == "total"]
+    assert len(rows) == 4
+    for row in rows:
+        found = TotalFit(sums, [0] if row["metric"] == "spend" else [0, 1]).comparison(row["arm"])
+        assert (row["estimate"], row["std_error"], row["df"]) == pytest.approx(found.estimate[:3])
+        assert row["control_mean"] == pytest.approx(found.baseline)
+        assert row["direct"]["estimate"] == pytest.approx(found.direct.value)
+        assert row["interference"]["std_error"] == pytest.approx(found.interference.std_error)
+
+
+def test_the_total_leads_and_a_unit_with_no_event_counts_as_zero(analysis):
+    assert analysis.effect("spend", arm="a").estimator == "total"
+    totals = np.bincount(UNIT, SPEND, UNITS)[ASSIGNED["unit"]]
+    by_stratum = pd.Series(totals).groupby([ASSIGNED["arm"], ASSIGNED["stratum"]]).mean()
+    control = np.average(by_stratum["control"], weights=ASSIGNED.groupby("stratum").size())
+    assert analysis.effect("spend", "dim", "a").control_mean == pytest.approx(control)
+    assert any("count in their items' demand" in warning for warning in analysis.warnings)
+    assert "Spillover" in analysis.report().page()
+
+
+@pytest.mark.slow
+def test_row_order_partitions_and_the_kind_of_join_change_no_bit(analysis, spark, monkeypatch):
+    monkeypatch.setattr(on_spark, "_MOST_BROADCAST", 0)
+    again = run(spark.createDataFrame(EVENTS[::-1]).repartition(5)).summary
+    for key in ("results", "events", "fingerprints"):
+        assert again[key] == analysis.summary[key]
+
+
+@pytest.mark.slow
+def test_purchases_are_not_taken_for_views():
+    orders = EVENTS[SPEND > 0.01].round(2)
+    found = analyze(ASSIGNED.drop(columns="stratum"), events=orders, metric="spend")
+    total = found.effect("spend", "total", "a")
+    assert total.estimate is None
+    assert "seem to be purchases" in total.note
+    assert found.effect(arm="a").estimator == "dim"
+
+
+@pytest.mark.slow
+def test_a_plan_gives_the_error_of_the_total_for_each_design():
+    rows = plan(EVENTS, events=EVENTS, metric="spend", clusters=CLUSTERS, effort="fast").candidates
+    views, rng = Views(UNIT, ITEM, np.arange(UNITS)), np.random.default_rng(0)
+    draws = (Draw.of(Randomization.of(rng.permutation(UNITS) % 2), 0) for _ in range(100))
+    seen = [TotalFit(views.sums(d, [SPEND]), [0]).comparison(1).estimate.value for d in draws]
+    planned = rows["std_error_total"].iloc[-1] * (UNITS - 20) / UNITS
+    assert planned == pytest.approx(np.std(seen), rel=0.25)
+    assert 0 < rows["foreign_share"].iloc[0] < rows["foreign_share"].iloc[1] < 1
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({}, "is required"),
+        ({"events": EVENTS, "outcomes": EVENTS}, "not both"),
+        ({"events": EVENTS, "missing": "drop"}, "counts as 0"),
+    ],
+)
+def test_the_events_stand_in_place_of_the_outcomes(given, message):
+    with pytest.raises(InputError, match=message):
+        analyze(ASSIGNED, metric="spend", **given)
