@@ -9,6 +9,9 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from decimal import Decimal
+from functools import reduce
+from operator import or_
+from typing import Any
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -23,66 +26,90 @@ from bipclust_spark.io.text.spellings import MISSING_WORDS, TOTALS, in_usual_cas
 SCIENTIFIC = r"-?[1-9](?:\.[0-9]+)?[eE]\+?[0-9]{1,2}"
 TOTAL_LABELS = in_usual_cases([*TOTALS, *(f"{label}:" for label in TOTALS)])
 
-_TOO_LONG, _FLOAT, _WORD, _EXPONENT, _LONG_EVEN, _LONG_OTHER = (1 << bit for bit in range(6))
+_PADDED, _FLOAT, _WORD, _EXPONENT, _LONG_EVEN, _LONG_OTHER = (1 << bit for bit in range(6))
 _WORDS = [*in_usual_cases(MISSING_WORDS), "NaN", "NaT", *TOTAL_LABELS]
 _SPREADSHEET_DIGITS = 15
 _LONGEST_NUMBER = 30
 _MOST_SAMPLES = 200
 _AS_TEXT = "export the ids again as text or as integers"
 
+_Result = Sequence[Sequence[Any]]
+
 
 def id_check(fields: Sequence[Field]) -> Column:
-    """An aggregate: for each of `fields`, a bit for each kind of id that it holds."""
-    return F.array(*(F.bit_or(_kind(field.alias)) for field in fields))
+    """An aggregate: for each of `fields`, the kinds of id that it holds and their lengths."""
+
+    def survey(name: str) -> Column:
+        length = F.octet_length(name)
+        return F.array(F.bit_or(_kind(name)), F.min(length), F.max(length))
+
+    return F.array(*(survey(field.alias) for field in fields))
 
 
-def review_ids(frame: DataFrame, fields: Sequence[Field], *results: Sequence[int | None]) -> None:
+def review_ids(frame: DataFrame, fields: Sequence[Field], *results: _Result) -> None:
     """Refuse or warn about the ids in `frame`, given the results of `id_check(fields)` on it.
 
     There is one result for each group of the aggregate.
     """
     for at, field in enumerate(fields):
-        kinds = 0
-        for result in results:
-            kinds |= result[at] or 0
-        ids = frame.select(F.col(field.alias).alias("id"))
-        if kinds & _TOO_LONG:
-            length = ids.agg(F.max(F.octet_length("id"))).collect()[0][0]
+        surveys = [result[at] for result in results if result[at][1] is not None]
+        kinds = reduce(or_, (survey[0] for survey in surveys), 0)
+        lengths = {length for survey in surveys for length in survey[1:]}
+        if max(lengths, default=0) > MAX_ID_LENGTH:
             raise InputError(
-                f"the column {field.name!r} holds an id of {length:,} bytes; "
+                f"the column {field.name!r} holds an id of {max(lengths):,} bytes; "
                 f"the limit is {MAX_ID_LENGTH:,}"
             )
+        ids = frame.select(F.col(field.alias).alias("id"))
         # Rounding to 15 digits or to a double leaves only even numbers. One odd id clears them all.
         doubts = [_FLOAT, _WORD, _EXPONENT] + ([] if kinds & _LONG_OTHER else [_LONG_EVEN])
         for kind in (kind for kind in doubts if kinds & kind):
             suspects = ids.where(_kind("id") == kind).distinct()
             found = suspects.orderBy(F.length("id").desc(), "id").head(_MOST_SAMPLES)
             _JUDGES[kind](field.name, [row.id for row in found])
+        if kinds & _PADDED and len(lengths) > 1:
+            _judge_padding(field.name, ids)
 
 
-def may_have_totals(result: Sequence[int | None], at: int = 0) -> bool:
+def may_have_totals(result: _Result, at: int = 0) -> bool:
     """Whether the field at that place of an `id_check` could hold one of `TOTAL_LABELS`."""
-    return bool((result[at] or 0) & _WORD)
+    return bool((result[at][0] or 0) & _WORD)
 
 
 def _kind(name: str) -> Column:
-    """The bit of one id. Cheap tests spare nearly every id the regular expression."""
+    """The bit of one id. Cheap tests spare nearly every id the regular expressions."""
     text, length = F.col(name), F.octet_length(name)
-    may_have_exponent = (length <= _LONGEST_NUMBER) & (
-        text.contains(".") | F.substring(text, 2, 1).isin("e", "E")
-    )
+    may_have_exponent = text.contains(".") | F.substring(text, 2, 1).isin("e", "E")
     ends_even = F.substring(text, -1, 1).isin(*"02468")
+    starts_as_number = text.between("0", ":") | text.between("-1", "-:")  # ":" follows "9"
+    as_number = (
+        F.when(length > _LONGEST_NUMBER, 0)
+        .when(text.startswith("0"), F.when(length > 1, _PADDED).otherwise(0))
+        .when(may_have_exponent & text.rlike(rf"\A{SCIENTIFIC}\z"), _EXPONENT)
+        .when(length <= _SPREADSHEET_DIGITS, 0)
+        .when(ends_even, _LONG_EVEN)
+        .otherwise(_LONG_OTHER)
+    )
     return (
-        F.when(length > MAX_ID_LENGTH, _TOO_LONG)
+        F.when(starts_as_number, as_number)
         .when(text.startswith(ROUNDED), _FLOAT)
         .when(text.isin(_WORDS), _WORD)
-        .when(may_have_exponent & text.rlike(rf"\A{SCIENTIFIC}\z"), _EXPONENT)
-        .when(
-            (length > _SPREADSHEET_DIGITS) & (length <= _LONGEST_NUMBER) & (text < ":"),
-            F.when(ends_even, _LONG_EVEN).otherwise(_LONG_OTHER),
-        )
         .otherwise(0)
     )
+
+
+def _judge_padding(name: str, ids: DataFrame) -> None:
+    """Warn if one number is there with and without leading zeros, as when files were joined."""
+    numbers = ids.where(F.col("id").rlike(r"\A[0-9]+\z")).distinct()
+    spellings = numbers.groupBy(F.regexp_replace("id", r"\A0+", "").alias("number")).agg(
+        F.min("id").alias("first"), F.max("id").alias("last")
+    )
+    if twins := spellings.where(F.col("first") != F.col("last")).orderBy("first").head():
+        notes.warn(
+            f"The column {name!r} holds both {printable(twins['first'])} and "
+            f"{printable(twins['last'])}, which were kept as two ids. If a tool dropped leading "
+            "zeros, export the ids again as text."
+        )
 
 
 def _judge_floats(name: str, ids: list[str]) -> None:

@@ -165,6 +165,11 @@ def test_long_ids_that_are_all_rounded_are_warned_about(spark, rounded, sign):
     assert str(rounded(ids[0])) in warning
 
 
+def test_one_number_with_and_without_leading_zeros_is_warned_about(spark):
+    (warning,) = reviewed(spark, units(spark, "007", "008", "7", "9"))
+    assert "'007' and '7'" in warning
+
+
 def test_long_ids_that_are_merely_even_are_not_doubted(spark):
     assert reviewed(spark, units(spark, "1234567890123456782", "1234567890123450000")) == []
 
