@@ -107,6 +107,8 @@ def test_a_currency_stands_at_an_end_of_its_amount(text, amount, currency):
         (["$4 €"], r"both \$ and €"),
         (["$4 USD", "$4 CAD"], r"both \$ and CAD"),
         (["1.250 €"], "--decimal"),
+        (["1,250 €"], "--decimal"),
+        (["$1.250"], "--decimal"),
     ],
 )
 def test_doubtful_money_is_refused(texts, message):
@@ -121,6 +123,11 @@ def test_two_currencies_are_refused_across_files(spark, tmp_path):
     rows = read_table(spark, tmp_path, [field])
     with pytest.raises(InputError, match=r"both \$ and €"):
         refuse_bad_number(field, rows.agg(number_check(field)).first()[0])
+
+
+def test_a_comma_in_dollars_stands_for_thousands_unless_a_number_shows_otherwise():
+    assert style_of("$1,250", "$4") == Style(".", "$")
+    assert style_of("$1.250", "$4,50") == Style(",", "$")
 
 
 def test_a_letter_among_numbers_is_no_boolean():

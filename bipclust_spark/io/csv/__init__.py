@@ -1,1 +1,5 @@
-"""CSV files as DataFrames: on the driver if small, by Spark's parser if clean, else carefully."""
+"""CSV files as DataFrames, by one of three routes that give the same rows.
+
+Small files are parsed on the driver (`small`), large regular ones by Spark's parser (`clean`), and
+any others in Python on the executors (`careful`).
+"""

@@ -1,4 +1,4 @@
-"""Large files that Spark's parser would misread: the careful reader, with a task a file."""
+"""Large files that Spark would misread are parsed in Python, in one task for each file."""
 
 from __future__ import annotations
 
@@ -45,7 +45,7 @@ def read_carefully(spark: SparkSession, group: Group) -> Cells:
 
 
 def _files(spark: SparkSession, group: Group) -> DataFrame:
-    """A row a file: its `path`, the cells `added` to its rows, and its `content`.
+    """One row for each file: its `path`, the cells `added` to its rows, and its `content`.
 
     The content is absent if a task can stream it from that path.
     """

@@ -1,7 +1,7 @@
 """Large files go to Spark's parallel parser, once a pass has shown that it reads them right.
 
 That parser splits a file at any line end, pads short rows and replaces bytes that are not UTF-8,
-all without a word. So every line must first match the pattern of one whole, regular row.
+all silently. So every line must first match the pattern of one whole, regular row.
 """
 
 from __future__ import annotations
@@ -32,7 +32,7 @@ def read_clean(spark: SparkSession, group: Group) -> Cells | None:
     if survey["irregular"] or survey["headers"] != len(group.files) or _lost_a_line(survey, group):
         return None
     options: dict[str, str | int | bool] = {
-        # While it skips an unwanted cell, the parser loses its place at "" and shifts the others.
+        # While it skips an unwanted cell, the parser misreads "" and shifts the later cells.
         "columnPruning": False,
         "sep": layout.delimiter,
         "header": True,
@@ -74,7 +74,7 @@ def _survey(spark: SparkSession, group: Group) -> Row:
 
 
 def _lost_a_line(survey: Row, group: Group) -> bool:
-    """Hadoop drops a line past its limit, which bounds memory. The bytes then don't add up."""
+    """Whether Hadoop skipped an overlong line, which shows as bytes that no line accounts for."""
     layout = group.reading.layout
     read = survey["size"] + survey["lines"] * len(layout.line_end)
     missing = sum(file.size for file in group.files) - read

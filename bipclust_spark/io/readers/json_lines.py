@@ -103,7 +103,7 @@ def _decode(data: bytes, file: DataFile, dialect: Dialect) -> str:
     text = "".join(decoding.decode([data], encoding))
     if not decoding.has_raw_bytes(text):
         return text
-    if (mended := decoding.mend(text, guess=dialect.encoding is None)) is None:
+    if (mended := decoding.decode_leftovers(text, guess=dialect.encoding is None)) is None:
         raise InputError(f"it is not {encoding} text; name its encoding with --encoding")
     notes.warn(f"{file.location} is not UTF-8, and was read as Windows-1252; see --encoding.")
     return mended

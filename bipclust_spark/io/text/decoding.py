@@ -15,8 +15,8 @@ MAX_LINE_LENGTH = 1_000_000
 GZIP = b"\x1f\x8b"
 
 _BLOCK = 1 << 16
-# The mark of UTF-32-LE starts with that of UTF-16-LE, so it comes first.
-_MARKS = {
+# The byte-order mark of UTF-32-LE starts with that of UTF-16-LE, so it comes first.
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
     codecs.BOM_UTF32_BE: "utf-32-be",
     codecs.BOM_UTF16_LE: "utf-16-le",
@@ -29,8 +29,8 @@ _NOT_WESTERN = re.compile("[\udc80-\udcff]{4}|[\udc81\udc8d\udc8f\udc90\udc9d]")
 
 
 def detect_encoding(head: bytes, declared: str | None) -> str:
-    """The encoding that a mark, the user or a pattern of zero bytes points to; else UTF-8."""
-    for mark, encoding in _MARKS.items():
+    """The encoding, from a byte-order mark, the user or the zero bytes of UTF-16; else UTF-8."""
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if head.startswith(mark):
             return encoding
     if declared not in (None, "utf-16"):
@@ -68,7 +68,10 @@ def inflate(chunks: Iterable[bytes], *, whole: bool = True) -> Iterator[bytes]:
 
 
 def decode(chunks: Iterable[bytes], encoding: str, *, whole: bool = True) -> Iterator[str]:
-    """Decode a stream. Bytes that are not of the encoding wait for `mend`, which may never come."""
+    """Decode a stream, keeping invalid bytes as surrogates.
+
+    `decode_leftovers` handles those in the wanted columns. In other columns they do no harm.
+    """
     decoder = codecs.getincrementaldecoder(encoding)("surrogateescape")
     try:
         for chunk in chunks:
@@ -103,8 +106,11 @@ def has_raw_bytes(text: str) -> bool:
     return not text.isascii() and _RAW_BYTE.search(text) is not None
 
 
-def mend(text: str, *, guess: bool) -> str | None:
-    """Read the bytes that `decode` left over as Windows-1252; None if that would be reckless."""
+def decode_leftovers(text: str, *, guess: bool) -> str | None:
+    """Read the invalid bytes that `decode` kept as Windows-1252.
+
+    The result is None if we may not `guess`, or if the bytes look like another script.
+    """
     if not has_raw_bytes(text):
         return text
     if not guess or _NOT_WESTERN.search(text):

@@ -1,7 +1,7 @@
-"""Sniffing: what the head of a CSV file says about the rest.
+"""Detect the encoding, delimiter and header of a CSV file from its first bytes.
 
 Nothing is guessed from statistics. The header is the first row that holds the wanted column
-names, and the delimiter is the one that brings them out.
+names, and the delimiter is the one that splits that row into them.
 """
 
 from __future__ import annotations
@@ -77,7 +77,7 @@ def sniff(head: bytes, names: Sequence[str], dialect: Dialect, size: int) -> Lay
 
 
 def records(lines: Iterable[str], delimiter: str, *, loose: bool) -> Any:
-    r"""A `csv.reader`, for which an unclosed quote fails at the limit on lines.
+    r"""A `csv.reader` whose fields are bounded, so that an unclosed quote can't fill the memory.
 
     If `loose`, \" is a quote inside quotes, as Spark and MySQL write it, and spaces may follow a
     closing quote.
@@ -134,7 +134,9 @@ def _candidates(lines: list[str], first: int, delimiters: str, guess: bool) -> I
         for delimiter, loose in product(delimiters, (False, True)):
             reader = records(islice(lines, start, None), delimiter, loose=loose)
             try:
-                cells = [decoding.mend(cell, guess=guess) or cell for cell in next(reader)]
+                cells = [
+                    decoding.decode_leftovers(cell, guess=guess) or cell for cell in next(reader)
+                ]
             except csv.Error:
                 continue
             rows.append(_Row(start, start + reader.line_num, delimiter, trimmed(cells)))
@@ -165,5 +167,5 @@ def _no_header(rows: list[_Row], names: Sequence[str]) -> str:
     if any(map(decoding.has_raw_bytes, best.cells)):
         return f"{message}; if it is text, name its encoding with --encoding"
     if len(best.cells) == 1:
-        return f"{message}; if that is several, name what parts them with --delimiter"
+        return f"{message}; if that is several columns, name their separator with --delimiter"
     return message

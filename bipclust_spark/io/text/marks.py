@@ -3,26 +3,33 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Set
 
 from bipclust_spark.errors import InputError
 from bipclust_spark.io.text.decoding import printable
 
 MINUS = "\u2212"
-_NEUTRAL = " \u00a0\u2009\u202f'\u2019"
+_SPACES_AND_APOSTROPHES = " \u00a0\u2009\u202f'\u2019"
+_COMMA_GROUPS = {"$", "£", "¥", "₹"}  # Currencies whose amounts usually have commas for thousands.
 _OTHER_MARK = {".": ",", ",": "."}
 
 
 def separators(mark: str) -> str:
     """What may stand between groups of digits when `mark` stands before the decimals."""
-    return _OTHER_MARK[mark] + _NEUTRAL
+    return _OTHER_MARK[mark] + _SPACES_AND_APOSTROPHES
 
 
 def grammar(mark: str, *, plain: bool = False) -> str:
-    """A pattern for Python and Java alike. A `plain` number is one that a program would write."""
+    """A regular expression, valid in Python and Java, for a number with this decimal `mark`.
+
+    A `plain` number has no thousands marks and no accounting signs.
+    """
     whole = "[0-9]+"
     if not plain:
-        gaps = [f"[{_OTHER_MARK[mark]}]", f"[{_NEUTRAL}]"]  # One number keeps to one kind.
+        gaps = [
+            f"[{_OTHER_MARK[mark]}]",
+            f"[{_SPACES_AND_APOSTROPHES}]",
+        ]  # A number uses one kind of separator.
         # Groups are of three digits; in India, of two before the last.
         groups = "|".join(
             f"(?:{gap}[0-9]{{3}}){{1,20}}|(?:{gap}[0-9]{{2}}){{1,20}}{gap}[0-9]{{3}}"
@@ -35,30 +42,41 @@ def grammar(mark: str, *, plain: bool = False) -> str:
     return signed if plain else f"(?:{signed}|[(]{digits}[)]|{digits}-)"
 
 
-def decimal_mark(texts: Iterable[str], delimiter: str) -> str:
-    """The mark that some number proves, as 12,5 does and 1,250 does not."""
+def decimal_mark(texts: Iterable[str], delimiter: str, currencies: Set[str] = frozenset()) -> str:
+    """The decimal mark of these numbers, from one that can be read in only one way.
+
+    12,5 is such a number, and 1,250 is not. If there is none, 1.250 is still taken for 1.25 where
+    the point is usual, but not in money, which seldom has three decimals. For that reason $1,250
+    is taken for 1250. Any other ambiguous number is refused.
+    """
     readers = {mark: re.compile(grammar(mark)).fullmatch for mark in ".,"}
-    proofs: dict[str, str] = {}
-    doubts = []
+    usual = "." if point_is_usual(delimiter) and not currencies else None
+    if currencies and currencies <= _COMMA_GROUPS:
+        usual = ","
+    examples: dict[str, str] = {}
+    ambiguous = []
     for text in sorted({text.strip() for text in texts if "." in text or "," in text}):
         marks = [mark for mark, reads in readers.items() if reads(text)]
         if len(marks) == 1:
-            proofs.setdefault(marks[0], text)
-        elif marks and ("," in text or not point_is_usual(delimiter)):
-            doubts.append(text)
-    if len(proofs) == 2:
+            examples.setdefault(marks[0], text)
+        elif marks and not (usual and usual in text):
+            ambiguous.append(text)
+    if len(examples) == 2:
         raise InputError(
-            f"{printable(proofs['.'])} has '.' as its decimal mark and {printable(proofs[','])} "
-            "has ','; write all numbers one way"
+            f"{printable(examples['.'])} has '.' as its decimal mark and "
+            f"{printable(examples[','])} has ','; write all numbers one way"
         )
-    if doubts and not proofs:
+    if ambiguous and not examples:
         raise InputError(
-            f"in {printable(doubts[0])}, the mark could stand before decimals or thousands; "
+            f"in {printable(ambiguous[0])}, the mark could stand before decimals or thousands; "
             "name the decimal mark with --decimal . or --decimal ,"
         )
-    return next(iter(proofs), ".")
+    return next(iter(examples), ".")
 
 
 def point_is_usual(delimiter: str) -> bool:
-    """Spreadsheets write semicolons where the decimal mark is a comma: there 1.250 is in doubt."""
+    """Whether 1.250 may be taken for 1.25.
+
+    Spreadsheets separate fields by semicolons in the locales whose decimal mark is a comma.
+    """
     return delimiter != ";"

@@ -18,7 +18,7 @@ def plain(name: str) -> str:
 
 
 def find_column(name: str, names: Sequence[str]) -> int | None:
-    """The position of `name`: its exact spelling if that is there, else one that is as good."""
+    """The position of `name`: its exact spelling if that is there, else an inexact match."""
     found = [at for at, other in enumerate(names) if other == name]
     found = found or [at for at, other in enumerate(names) if plain(other) == plain(name)]
     if len(found) > 1:

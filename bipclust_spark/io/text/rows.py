@@ -1,4 +1,4 @@
-"""The careful reader: every row of a CSV file, or an error that names the line."""
+"""The parser in Python, which gives every row of a CSV file or an error that names the line."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from bipclust_spark.io.text.layout import Layout, records, trimmed
 T = TypeVar("T")
 
 SEPARATOR = "\0"  # Decoding drops it, so no cell holds one.
-# The row count that psql, sqlcmd, MySQL and SQL*Plus print below a result. It suits Java too.
+# The row count that psql, sqlcmd, MySQL and SQL*Plus print below a result. Java reads it too.
 ROW_COUNT = r"\([0-9]+ rows?(?: affected)?\)|[0-9]+ rows? (?:selected\.?|in set.*)"
 _ROW_COUNT = re.compile(ROW_COUNT)
 _RULE = re.compile("--[-+ ]*")  # the dashes that such clients print below the header
@@ -46,7 +46,7 @@ class Reading:
 
 
 class Batch(NamedTuple):
-    """Some rows. Each wanted column is one text, which costs far less than a text a cell."""
+    """Some rows. The cells of a column are joined by `SEPARATOR`, to be cheap to send to Spark."""
 
     columns: list[str]
     guessed: bool  # whether it took Windows-1252 to read them
@@ -65,7 +65,7 @@ def read_batches(
         if not any(map(decoding.has_raw_bytes, columns)):
             yield Batch(columns, guessed=False)
         else:
-            yield Batch([_mended(column, reading) for column in columns], guessed=True)
+            yield Batch([_decoded(column, reading) for column in columns], guessed=True)
 
 
 def first_that_reads(read: Callable[[bool], T]) -> T:
@@ -131,10 +131,10 @@ def _is_decoration(cells: Sequence[str], *, is_first: bool) -> bool:
     return is_first and all(map(_RULE.fullmatch, cells))
 
 
-def _mended(column: str, reading: Reading) -> str:
+def _decoded(column: str, reading: Reading) -> str:
     cells = []
     for cell in column.split(SEPARATOR):
-        text = decoding.mend(cell, guess=reading.guess_encoding)
+        text = decoding.decode_leftovers(cell, guess=reading.guess_encoding)
         if text is None:
             raise InputError(
                 f"{decoding.printable(cell)} is not {reading.layout.encoding} text; "

@@ -45,12 +45,10 @@ def find_styles(
     texts = _by_column(samples, dialect)
     amounts = {at: {text: split_currency(text) for text in texts[at]} for at in names}
     pairs = [pair for column in amounts.values() for pair in column.values()]
-    mark = dialect.decimal or decimal_mark(
-        (amount for amount, _ in pairs),
-        # Prices have two decimals, so 1.250 € is in doubt, as it is between semicolons.
-        ";" if any(currency not in (None, "$", "£") for _, currency in pairs) else delimiter,
-    )
-    if dialect.decimal is None and any("," in amount for amount, _ in pairs):
+    numbers = [amount for amount, _ in pairs]
+    currencies = {currency for _, currency in pairs if currency}
+    mark = dialect.decimal or decimal_mark(numbers, delimiter, currencies)
+    if dialect.decimal is None and (mark == "," or any("," in number for number in numbers)):
         notes.decided("decimal", f"The decimal mark was taken to be {mark!r}; see --decimal.")
     for at, name in names.items():
         _note_missing(name, texts[at])
