@@ -19,6 +19,7 @@ nav:
   - Home: index.md
   - Guides:
       - walkthrough.md
+      - next-period.md
       - input.md
       - steps.md
   - Platforms:

@@ -14,12 +14,13 @@ from bipclust_spark.version import VERSION
 if TYPE_CHECKING:
     from bipclust_spark import steps as steps
     from bipclust_spark.api.analyzing import analyze
-    from bipclust_spark.api.designing import assign, design, open_design, score
+    from bipclust_spark.api.designing import assign, design, open_design, place, score
     from bipclust_spark.api.folding import clustered_graph, fold, fold_graph
     from bipclust_spark.api.planning import plan
     from bipclust_spark.api.studies import demo, reproduce
     from bipclust_spark.clustering.kernels.partition import partition
     from bipclust_spark.errors import InputError
+    from bipclust_spark.placement.placer import Placer, open_placer
     from bipclust_spark.results import Analysis, Design, Effect, Plan
     from bipclust_spark.study.compare import compare_designs
 
@@ -30,6 +31,7 @@ __all__ = [
     "Design",
     "Effect",
     "InputError",
+    "Placer",
     "Plan",
     "analyze",
     "assign",
@@ -40,7 +42,9 @@ __all__ = [
     "fold",
     "fold_graph",
     "open_design",
+    "open_placer",
     "partition",
+    "place",
     "plan",
     "reproduce",
     "score",
@@ -56,6 +60,9 @@ _HOMES = {
     "design": "api.designing",
     "assign": "api.designing",
     "open_design": "api.designing",
+    "place": "api.designing",
+    "Placer": "placement.placer",
+    "open_placer": "placement.placer",
     "score": "api.designing",
     "analyze": "api.analyzing",
     "fold": "api.folding",

@@ -30,12 +30,14 @@ class _Result(Displayed):
 
 @dataclass(frozen=True, repr=False)
 class Design(_Result):
-    """Clusters with their arms, from `design`, `assign` or `open_design`.
+    """Clusters with their arms, from `design`, `assign`, `place` or `open_design`.
 
     Attributes:
         summary: The content of `design.json`.
         assignment: A row for each unit: `unit`, `cluster`, `arm`, and `stratum` if there are any.
         leaks: Each `unit`'s `leak`, or None if the design was made without its log.
+        placement: The table of the rule for newcomers: each `item` and its `cluster`, which is
+            null for a best-seller. It is None if the design places by id alone.
 
     Examples:
         >>> design = bc.design("orders.csv", clusters=6)
@@ -45,6 +47,7 @@ class Design(_Result):
 
     assignment: DataFrame
     leaks: DataFrame | None = None
+    placement: DataFrame | None = None
 
     @property
     def units(self) -> int:
@@ -60,6 +63,14 @@ class Design(_Result):
     def leak(self) -> float | None:
         """The mean share of a unit's exposure that other clusters set, if it was measured."""
         return self.summary.get("leak")
+
+    @property
+    def bias_removed(self) -> float | None:
+        """The share of a unit-randomized test's bias that the clusters remove, if it was measured.
+
+        It is a forecast for the next period if the design was made with `time`.
+        """
+        return self.summary.get("bias_removed")
 
     def report(self) -> Report:
         return design.describe(self.summary)

@@ -10,13 +10,14 @@ import difflib
 from collections.abc import Mapping
 from copy import copy
 from dataclasses import dataclass
+from datetime import date, timedelta
 from typing import Any, ClassVar, Literal, TypeVar
 
 from bipclust_spark.errors import InputError
 from bipclust_spark.graph.model import Model
 from bipclust_spark.graph.spec import GraphSpec
 from bipclust_spark.io.config import read_config
-from bipclust_spark.io.moments import TIME_FORMATS
+from bipclust_spark.io.moments import DAY, TIME_FORMATS, parse_duration, parse_moment
 from bipclust_spark.io.tables import Dialect, Source
 from bipclust_spark.limits import MAX_CLUSTERS, MAX_SEED
 from bipclust_spark.options import Place, option, options_of
@@ -26,6 +27,7 @@ from bipclust_spark.results import Design
 __all__ = [
     "MAX_CLUSTERS",
     "MAX_SEED",
+    "DatedSettings",
     "DrawSettings",
     "EdgeSettings",
     "OutputSettings",
@@ -225,6 +227,36 @@ class TimeSettings(Settings):
         super().__post_init__()
         if self.time_format not in (None, *TIME_FORMATS):
             raise InputError(f"--time-format must be one of {', '.join(TIME_FORMATS)}.")
+
+
+@dataclass(frozen=True)
+class DatedSettings(EdgeSettings, TimeSettings):
+    """How a log with times is clustered for the period that follows it."""
+
+    until: str | None = option(
+        "the moment of the design; later rows are left out (default: the log's last time)",
+        default=None,
+        metavar="DATE",
+    )
+    horizon: str = option("how long the experiment will run", default="28d", metavar="DURATION")
+
+    def __post_init__(self) -> None:
+        if isinstance(self.until, date):
+            object.__setattr__(self, "until", self.until.isoformat())
+        if isinstance(self.horizon, timedelta):
+            object.__setattr__(self, "horizon", f"{self.horizon.total_seconds():f}s")
+        super().__post_init__()
+        moments = self.until_seconds, self.horizon_seconds  # This checks them.
+        if self.time is None and moments != (None, 28 * DAY):
+            raise InputError("--until and --horizon need --time, the column of the log's times.")
+
+    @property
+    def until_seconds(self) -> float | None:
+        return None if self.until is None else parse_moment(self.until, "--until")
+
+    @property
+    def horizon_seconds(self) -> float:
+        return parse_duration(self.horizon, "--horizon")
 
 
 @dataclass(frozen=True)

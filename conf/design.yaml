@@ -11,6 +11,8 @@ weight:             # empty: a column named weight if there is one, else each ro
 units:              # a list of more units to assign, such as those with no history
 holdout:            # a later period's log; the leak on it is the one to expect
 
+# time: ts          # design for the period after the log, and forecast the bias removed
+# horizon: 28d      # how long the experiment will run
 clusters: 10        # fewer clusters leave less bias and more variance; `bipclust plan` weighs them
 treated:            # empty: half of the clusters, rounded down
 max_ratio: 1.1      # the largest cluster over the smallest

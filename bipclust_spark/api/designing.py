@@ -1,8 +1,9 @@
-"""Make a design, draw its arms again, open it and score it."""
+"""Make a design, draw its arms again, place newcomers in it, open it and score it."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from datetime import date, timedelta
 from typing import Literal
 
 from pyspark.sql import SparkSession
@@ -13,6 +14,8 @@ from bipclust_spark.commands.assign import AssignSettings
 from bipclust_spark.commands.assign import assign as _assign
 from bipclust_spark.commands.design import DesignSettings
 from bipclust_spark.commands.design import design as _design
+from bipclust_spark.commands.place import PlaceSettings
+from bipclust_spark.commands.place import place as _place
 from bipclust_spark.commands.score import ScoreSettings
 from bipclust_spark.commands.score import score as _score
 from bipclust_spark.results import Design, Score
@@ -24,6 +27,10 @@ def design(
     edges: Table | None = None,
     clusters: int | None = None,
     *,
+    time: str | None = None,
+    until: str | date | None = None,
+    horizon: str | timedelta = "28d",
+    time_format: str | None = None,
     units: Table | None = None,
     holdout: Table | None = None,
     treated: int | None = None,
@@ -53,10 +60,16 @@ def design(
     """Make balanced clusters of the units that share items, and draw an arm for each.
 
     The clusters minimize the leak, to which the bias of the difference in means is proportional.
+    With `time` they minimize the bias of the period after the log instead, and `bias_removed` is a
+    forecast for that period. Every design holds a rule that gives newcomers a cluster.
 
     Args:
         edges: The interaction log, with a row each time that a unit used an item.
         clusters: The number of clusters, K. It is required unless `method` is "unit".
+        time: The column of times, to design for the period that follows the log.
+        until: The moment of the design; later rows are left out. By default it is the last time.
+        horizon: How long the experiment will run, such as "28d" or "6w".
+        time_format: How to read ambiguous times, such as "day-first" or "seconds".
         units: More units to assign, such as those with no history.
         holdout: A later period's log, on which to measure the leak.
         treated: The number of treated clusters. By default it is half, rounded down.
@@ -140,6 +153,59 @@ def assign(
         ['control', 'large', 'small']
     """
     return _assign.from_keywords(locals())
+
+
+@public(PlaceSettings)
+def place(
+    assignment: Design | Table | None = None,
+    arrivals: Table | None = None,
+    *,
+    time: str | None = None,
+    time_format: str | None = None,
+    unit: str | None = None,
+    item: str | None = None,
+    null: str | Sequence[str] = (),
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    out: Path | None = None,
+    overwrite: bool = False,
+    config: Path | None = None,
+    master: str | None = None,
+    scratch: Path | None = None,
+) -> Design:
+    """Give a cluster and an arm to each unit that has arrived since a design was made.
+
+    The design's rule places a newcomer by the first item that it met, as `open_placer` does.
+    Assigned units never move, and to place day by day gives the same as to place at once.
+
+    Args:
+        assignment: A design, its folder, or any table with `unit`, `cluster` and `arm`.
+        arrivals: Rows of unit and item. A unit's first row must come before its treatment.
+        time: The column of times, which tell a unit's first row. By default it is the design's.
+        time_format: How to read ambiguous times, such as "day-first" or "seconds".
+        unit: The column of units. By default it is the design's.
+        item: The column of items. By default it is the design's.
+        null: Further spellings of a missing value.
+        encoding: The text encoding of CSV files. By default it is detected.
+        delimiter: The field separator of CSV files. By default it is detected.
+        decimal: The decimal mark in text, "." or ",". By default it is detected.
+        out: The folder to store the result in. A rerun with the same data changes nothing.
+        overwrite: Whether to replace another result in `out`.
+        config: A YAML file with any of these keywords. A keyword given here wins.
+        master: A Spark master or an `sc://` address. By default the active session is used.
+        scratch: Where stages are kept during the run: a folder, or `table:catalog.schema`.
+
+    Returns:
+        A design like any other, with the old units and the new.
+
+    Examples:
+        >>> import pandas as pd
+        >>> arrivals = pd.DataFrame({"unit": ["u7", "new"], "item": ["i0-1", "i3-1"]})
+        >>> bc.place("out/design", arrivals).units
+        121
+    """
+    return _place.from_keywords(locals())
 
 
 def open_design(path: Path, spark: SparkSession | None = None) -> Design:

@@ -9,6 +9,8 @@ from bipclust_spark.clustering.spark.components import Components
 from bipclust_spark.graph.model import NORMALIZED, Model
 
 METHODS = ("leak", "aydin", *RIVALS)
+# The effort of validation's searches, which is below any that a user can ask for.
+TRIAL = "trial"
 
 
 @dataclass(frozen=True)
@@ -17,7 +19,7 @@ class SearchOptions:
 
     Attributes:
         clusters: K, the number of clusters.
-        effort: How long to search: a key of `kernels.search.EFFORTS`.
+        effort: How long to search: a key of `kernels.search.EFFORTS`, or `TRIAL`.
         method: One of `METHODS`.
         seed: The source of every random choice.
         max_ratio: The size of the largest cluster over that of the smallest, at most.

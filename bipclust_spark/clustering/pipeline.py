@@ -1,56 +1,185 @@
-"""From edges to measured clusters: in this process if they fit its budget, else on Spark."""
+"""From a log to measured clusters: in this process if it fits its budget, else on Spark."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 
-from bipclust_spark.clustering.budget import Budget, task_edges_of
-from bipclust_spark.clustering.kernels.refine.balance import bounds_of
+from bipclust_spark.clustering import validation
+from bipclust_spark.clustering.budget import task_edges_of
+from bipclust_spark.clustering.in_memory import LogInMemory
 from bipclust_spark.clustering.kernels.rivals.designs import RIVALS
-from bipclust_spark.clustering.kernels.search import search
+from bipclust_spark.clustering.on_spark import LogOnSpark
 from bipclust_spark.clustering.options import METHODS, SearchOptions
-from bipclust_spark.clustering.spark.stages import cluster_on_spark
+from bipclust_spark.clustering.paths import Found, Log
 from bipclust_spark.errors import InputError
+from bipclust_spark.graph.bias_removed import Figures, figures
 from bipclust_spark.graph.edges import Edges
-from bipclust_spark.graph.leak import Measures, measure, measure_matrix, measure_shares
-from bipclust_spark.graph.matrix import collect
-from bipclust_spark.graph.model import shares
-from bipclust_spark.graph.normalize import normalize, unit_totals
+from bipclust_spark.graph.history import History, Timeline
+from bipclust_spark.graph.leak import Measures, measure
+from bipclust_spark.graph.matrix import collect_rows
 from bipclust_spark.graph.ranks import one_cluster_each
+from bipclust_spark.graph.recency import PAPER, Weighting
+from bipclust_spark.io.moments import duration_text
 from bipclust_spark.limits import MAX_CLUSTERS
+from bipclust_spark.placement.fitting import Arrivals, fit_table
+from bipclust_spark.placement.rule import Rule
 from bipclust_spark.progress import step
+from bipclust_spark.randomization.strata import activity
 from bipclust_spark.store.scratch import Scratch
 
-__all__ = ["METHODS", "SearchOptions", "cluster"]
+__all__ = ["METHODS", "Outlook", "SearchOptions", "cluster", "design_clusters"]
+
+# From each cluster's expected weight per unit to its stratum.
+Stratify = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """The strata of a clustering, its rule for newcomers, and what to expect of it.
+
+    `measured_on` names the rows behind `figures`: `validation`, `holdout` or `log`. `details` is
+    ready for JSON, and describes the validation if there was one.
+    """
+
+    strata: np.ndarray | None
+    rule: Rule | None
+    figures: Figures
+    measured_on: str
+    details: dict[str, Any]
+
+    def record(self) -> dict[str, Any]:
+        """The keys of design.json."""
+        removed, *others = self.figures._asdict().items()
+        forecast = {"measured_on": self.measured_on, **dict(others), **self.details}
+        return dict([removed], forecast=forecast)
 
 
 def cluster(
     edges: Edges, extra_units: DataFrame | None, options: SearchOptions, scratch: Scratch
 ) -> Measures:
-    """Cluster the units of `edges`, and those of `extra_units` with them.
+    """Cluster the units of `edges`, and those of `extra_units` with them, by the paper's objective.
 
     `extra_units` has a column `unit` without duplicates. It may name units that have no edge.
     """
-    task_edges = task_edges_of(scratch.spark, options.task_edges, edges)
-    rows = edges.pair_count + (0 if extra_units is None else extra_units.count())
-    if options.method == "unit" and (rows > task_edges or _many_units(edges, extra_units, rows)):
+    if options.method == "unit" and _is_large(edges, extra_units, options, scratch):
         return _by_unit(edges, extra_units, options, scratch)
+    log = open_log(edges, extra_units, options, scratch)
+    return _measure(log, _search(log, options), edges, options, scratch)
+
+
+def design_clusters(
+    source: Edges | History,
+    extra_units: DataFrame | None,
+    options: SearchOptions,
+    scratch: Scratch,
+    *,
+    holdout: Edges | None = None,
+    stratify: Stratify | None = None,
+) -> tuple[Outlook, Measures]:
+    """As `cluster`, with a rule for newcomers and the bias removed.
+
+    A `History` is clustered for the period that follows it. Otherwise the clusters are those of
+    `cluster`, and the bias removed is measured on `holdout`, or on the log itself.
+    """
+    edges = source.edges if isinstance(source, History) else source
+    if options.method == "unit":
+        measures = cluster(edges, extra_units, options, scratch)
+        return _outlook_by_unit(edges, measures, options, stratify), measures
+    log = open_log(source, extra_units, options, scratch)
+    if isinstance(source, History):
+        found, outlook = for_next_period(log, source.timeline, source.row_count, options, stratify)
+    else:
+        found, outlook = for_this_log(log, options, stratify)
+    if holdout is not None and outlook.measured_on == "log" and outlook.rule is not None:
+        with step("Measuring the bias removed on the holdout"):
+            later = _open_like(log, holdout, options, scratch)
+            totals = later.totals(found, outlook.rule, outlook.strata, options.model)
+        outlook = replace(outlook, figures=figures(totals), measured_on="holdout")
+    return outlook, _measure(log, found, edges, options, scratch)
+
+
+def for_this_log(
+    log: Log, options: SearchOptions, stratify: Stratify | None = None
+) -> tuple[Found, Outlook]:
+    """Cluster by the paper's objective, and measure on the same rows."""
+    found = _search(log, options)
+    with step("Making the rule for newcomers"):
+        holdings = found.holdings
+        rule = Rule(len(holdings.sizes), options.seed, fit_table(holdings, Arrivals()))
+        strata = stratify(holdings.activity) if stratify else None
+        measured = figures(found.totals(strata, options.model))
+    return found, Outlook(strata, rule, measured, "log", {})
+
+
+def for_next_period(
+    log: Log,
+    timeline: Timeline,
+    rows: int,
+    options: SearchOptions,
+    stratify: Stratify | None = None,
+) -> tuple[Found, Outlook]:
+    """Cluster with the weighting that validation chooses, unless the log is too short for it."""
+    split = log.split(timeline.cut, Rule(options.clusters, options.seed))
+    if not validation.can_validate(split, options.clusters):
+        found, outlook = for_this_log(log, options, stratify)
+        return found, replace(outlook, details=timeline.record())
+    in_memory = isinstance(log, LogInMemory)
+    weightings = validation.candidates(timeline, options, rows, in_memory=in_memory)
+    best, tried = validation.validate(split, timeline.cut, options, weightings)
+    forecast = best.figures
+    if stratify is not None:
+        rehearsed = stratify(best.found.holdings.activity)
+        forecast = figures(split.later.totals(best.found, best.rule, rehearsed, options.model))
+
+    found = _search(log, options, best.weighting, timeline.last)
+    with step("Making the rule for newcomers"):
+        holdings, arrivals = found.holdings, validation.expected_arrivals(split, timeline)
+        rule = replace(best.rule, clusters=len(holdings.sizes), items=fit_table(holdings, arrivals))
+    details = timeline.record() | {
+        "held_out_edges": split.later_edges,
+        "expected_newcomers": round(arrivals.rate * int(holdings.sizes.sum())),
+        "weightings": [
+            _described(weighting) | each._asdict() | {"chosen": weighting == best.weighting}
+            for weighting, each in zip(weightings, tried, strict=True)
+        ],
+    }
+    strata = stratify(holdings.activity) if stratify else None
+    return found, Outlook(strata, rule, forecast, "validation", details)
+
+
+def open_log(
+    source: Edges | History, extra_units: DataFrame | None, options: SearchOptions, scratch: Scratch
+) -> LogInMemory | LogOnSpark:
+    """Collect the log if it fits the budget and the method allows, and else leave it on Spark."""
+    if isinstance(source, History):
+        edges, dated, rows = source.edges, source.log, source.row_count
+    else:
+        edges, dated, rows = source, None, source.pair_count
+    task_edges = task_edges_of(scratch.spark, options.task_edges, edges)
+    rows += 0 if extra_units is None else extra_units.count()
     if rows > task_edges and options.method in RIVALS:
         raise InputError(
             f"--method {options.method} works in memory only, and the graph has {rows:,} edges. "
             f"Raise --task-edges from {task_edges:,} if the driver has room for them."
         )
     if rows > task_edges or options.method == "aydin":
-        measures, facts = _on_spark(edges, extra_units, options, task_edges, scratch)
-    else:
-        measures, facts = _in_memory(edges, extra_units, options, scratch)
-    return Measures(measures.summary | {"edges": edges.edge_count} | facts, measures.per_unit)
+        return LogOnSpark(edges, dated, extra_units, task_edges, scratch)
+    with step("Collecting the graph"):
+        return LogInMemory.of(collect_rows(dated.rows if dated else edges.pairs, extra_units))
 
 
-def _many_units(edges: Edges, extra_units: DataFrame | None, rows: int) -> bool:
+def _is_large(
+    edges: Edges, extra_units: DataFrame | None, options: SearchOptions, scratch: Scratch
+) -> bool:
+    """Whether the graph is past the budget, or has more units than a design may have clusters."""
+    rows = edges.pair_count + (0 if extra_units is None else extra_units.count())
+    if rows > task_edges_of(scratch.spark, options.task_edges, edges):
+        return True
     return rows > MAX_CLUSTERS and _all_units(edges, extra_units).count() > MAX_CLUSTERS
 
 
@@ -69,44 +198,42 @@ def _by_unit(
     return Measures(measures.summary | facts, measures.per_unit)
 
 
-def _in_memory(
-    edges: Edges, extra_units: DataFrame | None, options: SearchOptions, scratch: Scratch
-) -> tuple[Measures, dict[str, Any]]:
+def _outlook_by_unit(
+    edges: Edges, measures: Measures, options: SearchOptions, stratify: Stratify | None
+) -> Outlook:
+    """Single units are the baseline of the figures, and their newcomers are placed by id."""
+    sizes, strata, rule = measures.summary["sizes"], None, None
+    if sizes is not None:
+        clusters = measures.per_unit.select("unit", "cluster")
+        strata = stratify(activity(edges, clusters, sizes)) if stratify else None
+        rule = Rule(len(sizes), options.seed)
+    return Outlook(strata, rule, Figures(0.0, 0.0, 1.0, 1.0), "log", {})
+
+
+def _open_like(log: Log, edges: Edges, options: SearchOptions, scratch: Scratch) -> Log:
+    """Another log, on which to measure clusters that were found on `log`."""
+    if isinstance(log, LogOnSpark):
+        return replace(log, edges=edges, dated=None, extra_units=None)
+    return open_log(edges, None, replace(options, method="leak"), scratch)
+
+
+def _search(
+    log: Log, options: SearchOptions, weighting: Weighting = PAPER, now: float = 0.0
+) -> Found:
+    if isinstance(log, LogOnSpark):  # Its stages report their own progress.
+        return log.cluster(options, weighting, now)
     with step("Clustering in memory"):
-        matrix = collect(edges, extra_units)
-        if options.method != "unit":  # The rivals do not check the number of clusters.
-            bounds_of(len(matrix.units), options.clusters, options.max_ratio)
-        keywords: dict[str, Any] = {
-            "effort": options.effort,
-            "seed": options.seed,
-            "max_ratio": options.max_ratio,
-        }
-        if options.method in RIVALS:
-            labels = RIVALS[options.method](matrix.weights, options.clusters, **keywords)
-        else:
-            labels = search(*shares(matrix.weights, options.model), options.clusters, **keywords)
-    with step("Measuring the leak"):
-        measures = measure_matrix(scratch.spark, matrix, labels, options.model)
-    return measures, {"items": matrix.weights.shape[1], "spark_task_edges": None}
+        return log.cluster(options, weighting, now)
 
 
-def _on_spark(
-    edges: Edges,
-    extra_units: DataFrame | None,
-    options: SearchOptions,
-    task_edges: int,
-    scratch: Scratch,
-) -> tuple[Measures, dict[str, Any]]:
-    with step("Normalizing the weights"):
-        totals = unit_totals(edges, scratch)
-        units = totals.select("unit", "degree")
-        if extra_units is not None:
-            isolated = scratch.checkpoint(extra_units.join(units, "unit", "left_anti"), "isolated")
-            units = units.union(isolated.select("unit", F.lit(0).alias("degree")))
-        budget = Budget(task_edges, units.count(), edges.edge_count, options.clusters)
-        bounds = bounds_of(budget.units, options.clusters, options.max_ratio)
-        normalized = normalize(edges, options.model, scratch, totals)
-    clusters = cluster_on_spark(normalized, units, options, budget, bounds, scratch)
+def _measure(
+    log: Log, found: Found, edges: Edges, options: SearchOptions, scratch: Scratch
+) -> Measures:
     with step("Measuring the leak"):
-        measures = measure_shares(normalized, clusters, scratch)
-    return measures, {"items": normalized.items.count(), "spark_task_edges": task_edges}
+        measures = log.measure(scratch.spark, found, options.model)
+    return Measures(measures.summary | {"edges": edges.edge_count}, measures.per_unit)
+
+
+def _described(weighting: Weighting) -> dict[str, Any]:
+    half_life = None if weighting.half_life is None else duration_text(weighting.half_life)
+    return {"half_life": half_life, "unforeseen": weighting.unforeseen}

@@ -14,7 +14,7 @@ from bipclust_spark.analysis.checks import provenance
 from bipclust_spark.commands import caveats
 from bipclust_spark.commands.base import command
 from bipclust_spark.commands.inputs import read_arms
-from bipclust_spark.commands.stored import finished_design, publish_design
+from bipclust_spark.commands.stored import design_behind, finished_design, publish_design, rule_of
 from bipclust_spark.commands.workspace import Workspace, workspace
 from bipclust_spark.errors import InputError
 from bipclust_spark.graph.leak import singletons
@@ -31,7 +31,7 @@ from bipclust_spark.settings import (
     Source,
     option,
 )
-from bipclust_spark.store.designs import ASSIGNMENT, DESIGN
+from bipclust_spark.store.names import ASSIGNMENT, DESIGN, PLACEMENT
 
 _OF_THE_OLD_DRAW = ("format_version", "version", "arms", "treated")
 
@@ -70,7 +70,7 @@ class AssignSettings(ReaderSettings, DrawSettings, OutputSettings):
 @command(AssignSettings)
 def assign(settings: AssignSettings) -> Design:
     """Draw arms again for the clusters of a design, or of any table of units and clusters."""
-    with workspace(settings, DESIGN, (ASSIGNMENT,)) as work:
+    with workspace(settings, DESIGN, (ASSIGNMENT, PLACEMENT)) as work:
         old = read_arms(work, settings, settings.assignment, settings.unit, required=False)
         work.identity["arms"] = dict(settings.shares)
         if finished := finished_design(work):
@@ -79,7 +79,10 @@ def assign(settings: AssignSettings) -> Design:
         counts = apportion(old.cluster_count, settings.shares)
         assignment = _redraw(work, settings, old, counts)
         work.warn(caveats.few_clusters(min(counts.values()), old.cluster_count))
-        return publish_design(work, assignment, _summary(old, settings))
+        summary, rule = _summary(old, settings), None
+        if "placement" in summary:
+            rule = rule_of(design_behind(work, settings.assignment), old.cluster_count)
+        return publish_design(work, assignment, summary, rule=rule)
 
 
 def _redraw(

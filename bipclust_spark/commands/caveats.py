@@ -5,10 +5,26 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 # Shares of the bias of random clusters, which is that of unit-level randomization too.
 _NOTHING, _LITTLE = 0.01, 0.10
+# A forecast from fewer edges than this for each cluster is mostly chance.
+_FEW_EDGES = 5
+# A cluster has outgrown the others when its share of the units is this multiple of what it was.
+_OUTGROWN = 2.5
+_WHERE = {
+    "validation": "in the next period",
+    "holdout": "on the held-out data",
+    "log": "on this graph",
+}
 
-_BLANKS = {"blank_unit": "unit", "blank_item": "item", "blank_weight": "weight"}
+_BLANKS = {
+    "blank_unit": "unit",
+    "blank_item": "item",
+    "blank_weight": "weight",
+    "blank_time": "time",
+}
 
 
 def blank_rows(left_out: Mapping[str, int], table: str = "edges") -> list[str]:
@@ -25,15 +41,55 @@ def little_gain(summary: Mapping[str, Any]) -> list[str]:
     if period["leak_random_clusters"] <= 0:
         return ["No two units share an item, so clustering can't help: randomize by unit."]
     removed = 1 - period["leak"] / period["leak_random_clusters"]
+    where = _WHERE["holdout" if summary.get("holdout") else "log"]
+    if summary.get("bias_removed") is not None:
+        removed, where = summary["bias_removed"], _WHERE[summary["forecast"]["measured_on"]]
     if removed >= _LITTLE:
         return []
-    where = "on the held-out data" if summary.get("holdout") else "on this graph"
     verdict = (
         f"Clustering can't help {where}: these clusters leak as much as random ones."
         if removed < _NOTHING
         else f"Clustering buys little {where}: it removes {removed:.1%} of the bias."
     )
     return [f"{verdict} Randomizing by unit may do better; `bipclust plan` compares the two."]
+
+
+def doubtful_forecast(summary: Mapping[str, Any]) -> list[str]:
+    """Warn if a dated log allowed little or no validation, or if noise bought the gain."""
+    forecast = summary["forecast"]
+    if "horizon" not in forecast:
+        return []
+    span = f"The log runs from {forecast['first']} to {forecast['last']}."
+    if forecast["measured_on"] != "validation":
+        return [
+            f"{span} That leaves too little before or in its last stretch to validate on, so the "
+            "clusters are those of a design without --time, and there is no forecast."
+        ]
+    warnings = []
+    if forecast["held_out_edges"] < _FEW_EDGES * summary["clusters"]:
+        warnings.append(
+            f"{span} The forecast rests on only {forecast['held_out_edges']:,} edges in its last "
+            f"{forecast['held_out']}. If its last time is a stray one, give --until."
+        )
+    removed, uneven = summary["bias_removed"] or 0, forecast["from_uneven_activity"]
+    if uneven > max(removed / 2, _NOTHING) and removed >= _LITTLE:
+        warnings.append(
+            "Most of the bias is removed by gathering the most active units in a few clusters, "
+            "which costs noise. `bipclust plan --time` tells whether that pays for your metric."
+        )
+    return warnings
+
+
+def growth(before: np.ndarray, after: np.ndarray) -> list[str]:
+    """Warn if placing newcomers has made one cluster much larger than the others."""
+    is_outgrown = after / after.sum() > _OUTGROWN * before / before.sum()
+    is_outgrown |= (after > _OUTGROWN * after.mean()) & (before.max() < 1.5 * before.mean())
+    if not is_outgrown.any():
+        return []
+    return [
+        f"A cluster has grown to {after[is_outgrown].max() / after.mean():.1f} times the mean "
+        "size, since many newcomers met the same items first. The test stays valid, but noisier."
+    ]
 
 
 def imbalance(summary: Mapping[str, Any], max_ratio: float) -> list[str]:

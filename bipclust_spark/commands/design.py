@@ -6,14 +6,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import numpy as np
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from bipclust_spark.clustering.budget import task_edges_of
-from bipclust_spark.clustering.pipeline import METHODS, SearchOptions, cluster
+from bipclust_spark.clustering.pipeline import METHODS, Outlook, SearchOptions, design_clusters
 from bipclust_spark.commands import caveats
 from bipclust_spark.commands.base import command
-from bipclust_spark.commands.inputs import read_log, reading
+from bipclust_spark.commands.inputs import read_history, read_log, reading
 from bipclust_spark.commands.stored import finished_design, publish_design
 from bipclust_spark.commands.workspace import Workspace, workspace
 from bipclust_spark.errors import InputError
@@ -28,23 +29,23 @@ from bipclust_spark.progress import step
 from bipclust_spark.randomization.arms import CONTROL, TREATMENT, draw_arms
 from bipclust_spark.randomization.assignment import with_arms
 from bipclust_spark.randomization.large import draw_on_spark
-from bipclust_spark.randomization.strata import activity, group_by_rank, share_within_strata
+from bipclust_spark.randomization.strata import group_by_rank, share_within_strata
 from bipclust_spark.results import Design
 from bipclust_spark.settings import (
     MAX_CLUSTERS,
+    DatedSettings,
     DrawSettings,
-    EdgeSettings,
     OutputSettings,
     SearchSettings,
     Source,
     option,
 )
-from bipclust_spark.store.designs import ASSIGNMENT, DESIGN, LEAKS
 from bipclust_spark.store.fingerprints import fingerprint
+from bipclust_spark.store.names import ASSIGNMENT, DESIGN, LEAKS, PLACEMENT
 
 
 @dataclass(frozen=True)
-class DesignSettings(EdgeSettings, SearchSettings, DrawSettings, OutputSettings):
+class DesignSettings(DatedSettings, SearchSettings, DrawSettings, OutputSettings):
     edges: Source = option("the interaction log", metavar="PATH", kw_only=False)
     clusters: int | None = option(
         "the number of clusters (required, unless --method is unit)",
@@ -106,6 +107,10 @@ class DesignSettings(EdgeSettings, SearchSettings, DrawSettings, OutputSettings)
             )
         return size
 
+    def strata_of(self, activity: np.ndarray) -> np.ndarray:
+        """Group the clusters by their expected weight per unit."""
+        return group_by_rank(activity, self.stratum_size(len(activity)) or len(activity))
+
     def treated_of(self, clusters: int) -> int:
         if self.treated is None:
             return clusters // 2
@@ -129,22 +134,27 @@ class DesignSettings(EdgeSettings, SearchSettings, DrawSettings, OutputSettings)
 @command(DesignSettings)
 def design(settings: DesignSettings) -> Design:
     """Cluster the units of a log, draw an arm for each cluster, and measure the leak."""
-    with workspace(settings, DESIGN, (ASSIGNMENT, LEAKS)) as work:
+    with workspace(settings, DESIGN, (ASSIGNMENT, LEAKS, PLACEMENT)) as work:
         search = settings.search(work.spark)
-        edges = read_log(work, settings, settings.edges)
+        history = read_history(work, settings, settings.edges) if settings.time else None
+        edges = history.edges if history else read_log(work, settings, settings.edges)
         more_units = _read_units(work, settings, edges)
         later = _read_holdout(work, settings, edges)
         if finished := finished_design(work):
             return finished
 
-        measures = cluster(edges, more_units, search, work.scratch)
+        stratify = None if settings.strata is None else settings.strata_of
+        outlook, measures = design_clusters(
+            history or edges, more_units, search, work.scratch, holdout=later, stratify=stratify
+        )
         clusters = measures.per_unit.select("unit", "cluster")
-        summary = dict(measures.summary)
-        assignment = _randomize(work, settings, edges, clusters, summary)
+        summary = outlook.record() | measures.summary
+        assignment = _randomize(work, settings, outlook, clusters, summary)
         summary |= _measure_later(work, settings, later, clusters)
         summary |= _measure_strata(work, settings, edges, assignment, summary["leak"])
         summary |= _account(settings, edges, summary)
-        return publish_design(work, assignment, summary, measures.per_unit.select("unit", "leak"))
+        leaks = measures.per_unit.select("unit", "leak")
+        return publish_design(work, assignment, summary, leaks, outlook.rule)
 
 
 def _read_units(work: Workspace, settings: DesignSettings, edges: Edges) -> DataFrame | None:
@@ -182,7 +192,7 @@ def _read_holdout(work: Workspace, settings: DesignSettings, edges: Edges) -> Ed
 def _randomize(
     work: Workspace,
     settings: DesignSettings,
-    edges: Edges,
+    outlook: Outlook,
     clusters: DataFrame,
     measured: Mapping[str, Any],
 ) -> DataFrame:
@@ -194,9 +204,7 @@ def _randomize(
         if settings.strata is not None:
             raise InputError(f"--strata is for designs of at most {MAX_CLUSTERS:,} clusters.")
         return draw_on_spark(clusters, counts, settings.seed, settings.experiment, work.scratch)
-    strata = None
-    if size := settings.stratum_size(count):
-        strata = group_by_rank(activity(edges, clusters, measured["sizes"]), size)
+    strata = outlook.strata
     arms = draw_arms(count, counts, settings.seed, strata=strata, experiment=settings.experiment)
     return with_arms(clusters, arms, strata)
 
@@ -231,6 +239,7 @@ def _account(settings: DesignSettings, edges: Edges, measured: Mapping[str, Any]
         "left_out": edges.left_out,
         "warnings": [
             *([] if settings.method == "unit" else caveats.little_gain(measured)),
+            *caveats.doubtful_forecast(measured),
             *caveats.imbalance(measured, settings.max_ratio),
             *caveats.few_clusters(settings.treated_of(count), count),
         ],

@@ -2,26 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from bipclust_spark.commands import caveats
 from bipclust_spark.commands.workspace import Workspace
 from bipclust_spark.errors import InputError
-from bipclust_spark.graph.edges import Edges, read_edges
+from bipclust_spark.graph.edges import Edges, read_edges, read_rows
+from bipclust_spark.graph.history import History, history_of
 from bipclust_spark.graph.spec import GraphSpec
 from bipclust_spark.io import notes
 from bipclust_spark.io.tables import Field, read_table
 from bipclust_spark.progress import step
 from bipclust_spark.randomization.assignment import Assignment, read_assignment
 from bipclust_spark.results import Design
-from bipclust_spark.settings import EdgeSettings, ReaderSettings, Source
+from bipclust_spark.settings import DatedSettings, EdgeSettings, ReaderSettings, Source
 from bipclust_spark.store.folder import Summary
 
-E = TypeVar("E", bound=EdgeSettings)
+E = TypeVar("E", bound=ReaderSettings)
 
-_COLUMNS = ("unit", "item", "weight")
+_COLUMNS = ("unit", "item", "weight", "time")
+# The column of times is left out, since to name it changes what most commands do.
+_UNDATED = ("unit", "item", "weight", "normalize_dose", "normalize_exposure")
 
 
 @contextmanager
@@ -50,6 +53,33 @@ def read_log(work: Workspace, settings: EdgeSettings, source: Source, name: str 
     work.fingerprints[name] = edges.fingerprint
     work.warn(caveats.blank_rows(edges.left_out, name))
     return edges
+
+
+def read_history(work: Workspace, settings: DatedSettings, source: Source) -> History:
+    """The dated log `edges`, up to the moment of the design."""
+    assert settings.time is not None
+    spec, time = settings.graph, Field(settings.time, "time", "time")
+    with reading("edges"):
+        rows = read_rows(
+            work.spark,
+            source,
+            unit=spec.unit,
+            item=spec.item,
+            weight=spec.weight,
+            dialect=settings.dialect,
+            extra=[time],
+        )
+        history = history_of(
+            rows,
+            time,
+            work.scratch,
+            horizon=settings.horizon_seconds,
+            until=settings.until_seconds,
+            time_format=settings.time_format,
+        )
+    work.fingerprints |= {"edges": history.edges.fingerprint, "times": history.fingerprint}
+    work.warn(caveats.blank_rows(history.edges.left_out))
+    return history
 
 
 def read_arms(
@@ -85,8 +115,9 @@ def inherit(
     design: Summary | None,
     log: Source | None,
     events: Source | None = None,
+    names: Sequence[str] = _UNDATED,
 ) -> E:
-    """Take the graph's spec from `design`, wherever the user gave no setting.
+    """Take these `names` of the graph's spec from `design`, wherever the user gave no setting.
 
     A column that `log` lacks keeps its default name, since a later log is often another export.
     Without a log, only the column of units is of use, and that of items if there are `events`.
@@ -94,9 +125,9 @@ def inherit(
     if design is None:
         return settings
     # The columns reach the result only through the data, which the fingerprints identify.
-    work.identity |= {name: getattr(settings, name) for name in _COLUMNS}
-    own = settings.graph.record()
-    useful = own if log is not None else _COLUMNS[: 1 if events is None else 2]
+    work.identity |= {name: getattr(settings, name) for name in _COLUMNS if name in names}
+    own = GraphSpec.of(vars(settings)).record()
+    useful = names if log is not None else _COLUMNS[: 1 if events is None else 2]
     log = events if log is None else log
     values = {
         name: value
@@ -119,7 +150,7 @@ def inherit(
 
 
 def _absent(
-    work: Workspace, settings: EdgeSettings, log: Source, values: dict[str, Any]
+    work: Workspace, settings: ReaderSettings, log: Source, values: dict[str, Any]
 ) -> list[str]:
     """The settings among `values` that name a column which `log` does not have."""
     named = [name for name in _COLUMNS if values.get(name)]

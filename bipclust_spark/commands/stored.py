@@ -12,18 +12,20 @@ from bipclust_spark.commands.workspace import Workspace
 from bipclust_spark.errors import InputError
 from bipclust_spark.filesystems.locate import locate
 from bipclust_spark.options import Place
+from bipclust_spark.placement.on_spark import items_of, table_of
+from bipclust_spark.placement.rule import Rule
 from bipclust_spark.progress import step
 from bipclust_spark.report.design import describe
 from bipclust_spark.results import Design
+from bipclust_spark.settings import Source
 from bipclust_spark.store.designs import (
-    ASSIGNMENT,
-    DESIGN,
-    LEAKS,
     assignment_fingerprint,
+    find_design,
     read_tables,
 )
 from bipclust_spark.store.fingerprints import combined
 from bipclust_spark.store.folder import read_summary
+from bipclust_spark.store.names import ASSIGNMENT, DESIGN, LEAKS, PLACEMENT
 
 
 def open_design(path: Place, spark: SparkSession) -> Design:
@@ -33,6 +35,27 @@ def open_design(path: Place, spark: SparkSession) -> Design:
     if summary is None:
         raise InputError(f"{folder} is no finished design: it has no {DESIGN} of ours.")
     return Design(summary, *read_tables(spark, folder))
+
+
+def design_behind(work: Workspace, source: Source | Design) -> Design | None:
+    """The design that an `assignment` is or names, or None for a table made elsewhere."""
+    if isinstance(source, Design):
+        return source
+    table, summary = find_design(work.spark, source)
+    if summary is None:
+        return None
+    return Design(summary, *read_tables(work.spark, locate(work.spark, str(table)).parent))
+
+
+def rule_of(design: Design | None, clusters: int) -> Rule:
+    """The design's placement rule. Without one, the rule is to place by id alone."""
+    if design is None or (record := design.summary.get("placement")) is None:
+        return Rule(clusters)
+    if record["items"] and design.placement is None:
+        raise InputError(f"The design has lost its {PLACEMENT}/, which holds its rule's table.")
+    return Rule.restored(
+        record, {} if design.placement is None else items_of(design.placement), clusters
+    )
 
 
 def finished_design(work: Workspace) -> Design | None:
@@ -47,6 +70,7 @@ def publish_design(
     assignment: DataFrame,
     summary: Mapping[str, Any],
     leaks: DataFrame | None = None,
+    rule: Rule | None = None,
 ) -> Design:
     """Complete `summary` with the arms and their fingerprint, and store it if there is an out."""
     has_strata = "stratum" in assignment.columns
@@ -54,14 +78,16 @@ def publish_design(
         columns = ["unit", "cluster", "arm", *(["stratum"] if has_strata else [])]
         assignment = work.keep(assignment.select(*columns), ASSIGNMENT)
         leaks = None if leaks is None else work.keep(leaks, LEAKS)
+        table = work.keep(table_of(work.spark, rule), PLACEMENT) if rule and rule.items else None
         arms, digest = _survey(assignment, has_strata)
     fingerprints = {**summary.get("fingerprints", work.fingerprints), "assignment": digest}
-    stamp = {"format_version": 2 if has_strata else 1}
+    stamp: dict[str, Any] = {"format_version": 2 if has_strata or rule else 1}
+    stamp |= {"placement": rule.record()} if rule else {}
     published = work.publish(
         {**summary, **stamp, "arms": arms, "fingerprints": fingerprints}, describe
     )
     if work.output is None:
-        return Design(published, assignment, leaks)
+        return Design(published, assignment, leaks, table)
     return Design(published, *read_tables(work.spark, work.output.folder, assignment.schema))
 
 

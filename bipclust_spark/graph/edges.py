@@ -28,7 +28,7 @@ from bipclust_spark.store.scratch import Scratch
 NO_WEIGHT = "none"
 
 # A sum this small relative to the pair's largest row is rounding error, as in 0.1 + 0.2 - 0.3.
-_CANCELLED = 1e-12
+CANCELLED = 1e-12
 # Unnormalized shares are products of weights, which must stay finite and nonzero.
 _WEIGHT_RANGE = (1e-100, 1e100)
 
@@ -137,7 +137,7 @@ def read_rows(
 
 def net(log: LogRows, scratch: Scratch) -> Edges:
     """Add up the rows of each pair, so that returns cancel purchases."""
-    pairs = scratch.checkpoint(_net(log.rows, log.largest, log.smallest), "pairs")
+    pairs = scratch.checkpoint(net_pairs(log), "pairs")
     edges = describe(pairs, log.blanks)
     if not edges.edge_count:
         raise InputError("no unit-item pair has a positive total weight, so the graph has no edge")
@@ -188,11 +188,13 @@ def _survey(rows: DataFrame, checks: list[Column]) -> Row:
     ).collect()[0]
 
 
-def _net(rows: DataFrame, largest: float, smallest: float) -> DataFrame:
-    totals = rows.groupBy("unit", "item").agg(
-        exact_sum(F.col("weight"), largest, smallest).alias("net"), F.max("weight").alias("peak")
+def net_pairs(log: LogRows) -> DataFrame:
+    """Each `unit` and `item` with its net `weight`, or 0 where no edge is left."""
+    totals = log.rows.groupBy("unit", "item").agg(
+        exact_sum(F.col("weight"), log.largest, log.smallest).alias("net"),
+        F.max("weight").alias("peak"),
     )
-    is_edge = F.col("net") > _CANCELLED * F.abs("peak")
+    is_edge = F.col("net") > CANCELLED * F.abs("peak")
     return totals.select(
         "unit", "item", F.when(is_edge, F.col("net")).otherwise(0.0).alias("weight")
     )

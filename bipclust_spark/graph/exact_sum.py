@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from pyspark.sql import Column
+from pyspark.sql import Column, WindowSpec
 from pyspark.sql import functions as F
 
 _DIGIT_BITS = 30  # leaves room in a long for 2^33 rows per group
@@ -12,7 +12,9 @@ _MANTISSA_BITS = 53
 _MAX_DIGITS = 8
 
 
-def exact_sum(value: Column, largest: float, smallest: float | None = None) -> Column:
+def exact_sum(
+    value: Column, largest: float, smallest: float | None = None, over: WindowSpec | None = None
+) -> Column:
     """Aggregate `value`, whose magnitude is at most `largest`, to the same bits in any order.
 
     Floating-point addition rounds differently as partitions change, and a last bit can flip a tie
@@ -20,7 +22,7 @@ def exact_sum(value: Column, largest: float, smallest: float | None = None) -> C
 
     Values down to `smallest` keep their whole mantissa, provided that `largest` is at most 2^187
     times `smallest`. By default, `smallest` is 2^-37 × `largest`, and values below it are rounded
-    to a multiple of 2^-90 × `largest`.
+    to a multiple of 2^-90 × `largest`. With `over`, it is a window function.
     """
     _, top = math.frexp(largest)
     digits = 3
@@ -33,5 +35,6 @@ def exact_sum(value: Column, largest: float, smallest: float | None = None) -> C
         unit = math.ldexp(1.0, top - place * _DIGIT_BITS)
         rounded = F.rint(value / unit)
         digit = (rounded - above * float(1 << _DIGIT_BITS)).cast("long")
-        total, above = total + F.sum(digit) * unit, rounded
+        summed = F.sum(digit) if over is None else F.sum(digit).over(over)
+        total, above = total + summed * unit, rounded
     return total

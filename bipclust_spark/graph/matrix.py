@@ -14,27 +14,31 @@ from bipclust_spark.graph.edges import Edges
 
 
 class Matrix(NamedTuple):
-    """The unit × item matrix of weights, and the id of each row."""
+    """The unit × item matrix of weights, and the id of each row and of each column."""
 
     weights: sp.csr_array
     units: np.ndarray
+    items: np.ndarray
 
 
 def collect(edges: Edges, extra_units: DataFrame | None = None) -> Matrix:
     """Collect the edges. `extra_units` has a column `unit`; those with no edge get empty rows."""
-    frame = edges.pairs
+    return matrix_of(collect_rows(edges.pairs, extra_units))
+
+
+def collect_rows(frame: DataFrame, extra_units: DataFrame | None = None) -> pd.DataFrame:
+    """The rows of `frame`, and one with only its `unit` for each of `extra_units`."""
     if extra_units is not None:
         frame = frame.unionByName(extra_units.select("unit"), allowMissingColumns=True)
     try:
-        pairs = frame.toPandas()
+        return frame.toPandas()
     except Exception as error:  # Its type depends on the version of Spark, and on Arrow.
         if "spark.driver.maxResultSize" not in str(error):
             raise
         raise InputError(
-            f"The graph's {edges.pair_count:,} edges are more than spark.driver.maxResultSize "
-            "lets the driver collect. Raise that setting, or lower --task-edges."
+            "The graph's edges are more than spark.driver.maxResultSize lets the driver collect. "
+            "Raise that setting, or lower --task-edges."
         ) from None
-    return matrix_of(pairs)
 
 
 def matrix_of(pairs: pd.DataFrame) -> Matrix:
@@ -45,4 +49,4 @@ def matrix_of(pairs: pd.DataFrame) -> Matrix:
     column, items = pd.factorize(pairs["item"][is_edge], sort=True)
     weights = sp.csr_array((weight[is_edge], (row[is_edge], column)), (len(units), len(items)))
     weights.sort_indices()
-    return Matrix(weights, np.asarray(units, dtype=object))
+    return Matrix(weights, np.asarray(units, dtype=object), np.asarray(items, dtype=object))

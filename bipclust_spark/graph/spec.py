@@ -21,6 +21,8 @@ class GraphSpec:
     weight: str | None = None
     normalize_dose: bool = True
     normalize_exposure: bool = True
+    time: str | None = None
+    time_format: str | None = None
 
     @classmethod
     def of(cls, values: Mapping[str, Any]) -> GraphSpec:

@@ -9,11 +9,10 @@ from pyspark.sql import Column
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from bipclust_spark.io.text.single_ids import WHOLE_FLOAT
+
 # This starts the text of a float that is too large to hold every digit. `review_ids` refuses it.
 ROUNDED = "≈"
-
-# No float column writes a leading zero, so 007.0 stays as it is.
-_WHOLE_FLOAT = r"^(0|-?[1-9][0-9]*)\.0+(?!\n)$"
 
 
 def id_text(column: Column, data_type: T.DataType, missing: Sequence[str] = ()) -> Column:
@@ -30,7 +29,7 @@ def id_text(column: Column, data_type: T.DataType, missing: Sequence[str] = ()) 
         text = column.cast("string")
     else:
         text = _from_text(column.cast("string"), missing)
-    numbers = [re.sub(_WHOLE_FLOAT, r"\1", each) for each in missing if each[-1:].isdigit()]
+    numbers = [re.sub(WHOLE_FLOAT, r"\1", each) for each in missing if each[-1:].isdigit()]
     return F.when(~text.isin(numbers), text) if numbers else text
 
 
@@ -48,5 +47,5 @@ def _from_text(column: Column, missing: Sequence[str]) -> Column:
     text = F.trim(column)
     # Two cheap tests spare nearly every id the regular expression.
     may_be_float = text.endswith("0") & text.contains(".0")
-    whole = F.regexp_replace(text, _WHOLE_FLOAT, "$1")
+    whole = F.regexp_replace(text, WHOLE_FLOAT, "$1")
     return F.when(may_be_float, whole).when(~text.isin("", *missing), text)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bipclust_spark.report import forecast
 from bipclust_spark.report.document import Figure, Plot, Report, Section, Table
 from bipclust_spark.report.formats import count
 from bipclust_spark.report.plots import ACCENT, BASELINE, INK, percent_axis
@@ -28,9 +29,14 @@ _DESIGNS = {
 
 def describe(summary: Summary, title: str = "Experiment design") -> Report:
     """The report for the content of `design.json`, or for the measures of any clustering."""
-    sections = [_clusters(summary), *_left_out(summary), *settings_section(summary)]
-    if _is_measured(summary):
-        sections.insert(0, _interference(summary))
+    sections = [
+        *forecast.validation(summary),
+        *([_interference(summary)] if _is_measured(summary) else []),
+        _clusters(summary),
+        *forecast.newcomers(summary),
+        *_left_out(summary),
+        *settings_section(summary),
+    ]
     return Report(
         title, _finding(summary), summary.get("warnings", ()), _figures(summary), sections
     )
@@ -42,6 +48,8 @@ def _is_measured(summary: Summary) -> bool:
 
 
 def _finding(summary: Summary) -> str:
+    if finding := forecast.finding(summary):
+        return finding
     if not _is_measured(summary):
         return (
             f"These {count(summary['clusters'])} clusters have their arms. "
@@ -64,7 +72,7 @@ def _holdout(summary: Summary) -> Summary | None:
 
 
 def _figures(summary: Summary) -> list[Figure]:
-    figures, graph = [], ""
+    figures, graph = forecast.figures(summary), ""
     if _is_measured(summary):
         figures.append(Figure("Leak", leak_text(summary, summary["leak"]), "lower is better"))
         graph = f"{count(summary.get('items'))} items, {count(summary.get('edges'))} edges"
@@ -88,6 +96,8 @@ def _interference(summary: Summary) -> Section:
     if later := _holdout(summary):
         periods["Held-out data"] = later
         note += "The clusters were fitted to their data, so trust the held-out figure."
+    elif summary.get("forecast", {}).get("measured_on") == "validation":
+        note += "It counts every past unit alike, which clusters for the next period do not."
     else:
         note += "Data that was clustered flatters the clusters: --holdout measures a later period."
     rows = [

@@ -1,4 +1,4 @@
-"""The layout of a stored design: `assignment/` and `leaks/` beside `design.json`."""
+"""The layout of a stored design: `assignment/`, `leaks/` and `placement/` beside `design.json`."""
 
 from __future__ import annotations
 
@@ -13,27 +13,30 @@ from bipclust_spark.filesystems.locate import Location, locate
 from bipclust_spark.io.tables import Source
 from bipclust_spark.store.fingerprints import fingerprint
 from bipclust_spark.store.folder import Summary, read_summary
+from bipclust_spark.store.names import ASSIGNMENT, DESIGN, LEAKS, PLACEMENT
 
-DESIGN = "design.json"
-ASSIGNMENT = "assignment"
-LEAKS = "leaks"
+PLACEMENT_SCHEMA = "item string, cluster int"
 
 
 def read_tables(
     spark: SparkSession, folder: Location, schema: StructType | None = None
-) -> tuple[DataFrame, DataFrame | None]:
-    """The assignment of the design in `folder`, and its units' leaks if it has them.
+) -> tuple[DataFrame, DataFrame | None, DataFrame | None]:
+    """The assignment of the design in `folder`, and any units' leaks and table of items.
 
     To know the assignment's `schema` spares a Spark job.
     """
-    assignment, leaks = folder / ASSIGNMENT, folder / LEAKS
+    assignment = folder / ASSIGNMENT
     if not assignment.find():
         raise InputError(f"The design in {folder} has lost its {ASSIGNMENT}.")
+
+    def optional(name: str, columns: str) -> DataFrame | None:
+        table = folder / name
+        return spark.read.schema(columns).parquet(table.pattern) if table.find() else None
+
     return (
         (spark.read if schema is None else spark.read.schema(schema)).parquet(assignment.pattern),
-        spark.read.schema("unit string, leak double").parquet(leaks.pattern)
-        if leaks.find()
-        else None,
+        optional(LEAKS, "unit string, leak double"),
+        optional(PLACEMENT, PLACEMENT_SCHEMA),
     )
 
 

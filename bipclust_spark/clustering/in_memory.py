@@ -1,0 +1,126 @@
+"""The in-memory path: a log that has been collected, as a `paths.Log`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+from pyspark.sql import DataFrame, SparkSession
+
+from bipclust_spark.clustering.kernels.coarsen.locality import localized
+from bipclust_spark.clustering.kernels.level import level_of
+from bipclust_spark.clustering.kernels.refine.balance import bounds_of
+from bipclust_spark.clustering.kernels.rivals.designs import RIVALS
+from bipclust_spark.clustering.kernels.search import EFFORTS, evolve, search
+from bipclust_spark.clustering.options import TRIAL, SearchOptions
+from bipclust_spark.clustering.paths import Split
+from bipclust_spark.graph.bias_removed import Totals, totals_of
+from bipclust_spark.graph.leak import Measures, measure_matrix
+from bipclust_spark.graph.matrix import Matrix
+from bipclust_spark.graph.model import Model, shares
+from bipclust_spark.graph.recency import PAPER, DatedMatrix, Weighting, with_unforeseen
+from bipclust_spark.placement.fitting import Holdings, holdings_of
+from bipclust_spark.placement.rule import Rule
+
+# A trial is a fast search on a graph of up to this many edges, and one short descent on a larger.
+_SMALL_GRAPH = 300_000
+_TRIAL = EFFORTS["fast"]._replace(sweeps=12, generations=(1, 1))
+
+
+@dataclass(frozen=True)
+class FoundInMemory:
+    """A cluster for each row of `matrix`."""
+
+    matrix: Matrix
+    labels: np.ndarray
+
+    @cached_property
+    def holdings(self) -> Holdings:
+        return holdings_of(self.matrix.weights, self.matrix.items, self.labels)
+
+    def frame(self, spark: SparkSession) -> DataFrame:
+        table = pd.DataFrame({"unit": self.matrix.units, "cluster": self.labels.astype(np.int32)})
+        return spark.createDataFrame(table, "unit string, cluster int")
+
+    def totals(self, strata: np.ndarray | None, model: Model) -> Totals:
+        return totals_of(self.matrix.weights, self.labels, np.bincount(self.labels), strata, model)
+
+
+@dataclass(frozen=True)
+class LogInMemory:
+    """`is_listed` marks the units that are known before their first row, as `--units` are."""
+
+    rows: DatedMatrix
+    is_listed: np.ndarray | bool = False
+    _first_items: dict[tuple[int, int], str] = field(default_factory=dict, repr=False)
+
+    @classmethod
+    def of(cls, rows: pd.DataFrame) -> LogInMemory:
+        """From `unit`, `item`, `weight` and perhaps `time`. A row without an item lists a unit."""
+        dated, listed = DatedMatrix.of(rows), rows["unit"][rows["item"].isna()]
+        return cls(dated, pd.Index(dated.units).isin(listed) if len(listed) else False)
+
+    @cached_property
+    def matrix(self) -> Matrix:
+        return self.rows.weighted()
+
+    def cluster(
+        self, options: SearchOptions, weighting: Weighting = PAPER, now: float = 0.0
+    ) -> FoundInMemory:
+        matrix = self.matrix if weighting == PAPER else self.rows.weighted(weighting, now)
+        weights = with_unforeseen(matrix.weights) if weighting.unforeseen else matrix.weights
+        return FoundInMemory(matrix, _labels(weights, weighting.model(options.model), options))
+
+    def measure(self, spark: SparkSession, found: FoundInMemory, model: Model) -> Measures:
+        measures = measure_matrix(spark, self.matrix, found.labels, model)
+        facts = {"items": len(self.matrix.items), "spark_task_edges": None}
+        return Measures(measures.summary | facts, measures.per_unit)
+
+    def split(self, cut: float, rule: Rule) -> Split:
+        is_later = self.rows.time > cut
+        earlier = LogInMemory(self.rows.where(~is_later, self.is_listed))
+        later = LogInMemory(self.rows.where(is_later))
+        newcomers = np.flatnonzero(~pd.Index(later.rows.units).isin(earlier.rows.units))
+        known = pd.Index(later.first_items(newcomers, rule), object).isin(earlier.matrix.items)
+        edges = (part.matrix.weights.nnz for part in (earlier, later))
+        return Split(earlier, later, len(earlier.rows.units), len(known), int(known.sum()), *edges)
+
+    def labels(self, found: FoundInMemory, rule: Rule) -> tuple[np.ndarray, np.ndarray]:
+        """The cluster of each of these units, and the clusters' sizes with the newcomers."""
+        at = pd.Index(found.matrix.units).get_indexer(self.rows.units)
+        labels, new = found.labels[at], np.flatnonzero(at < 0)
+        labels[new] = list(map(rule.cluster, self.rows.units[new], self.first_items(new, rule)))
+        return labels, np.bincount(np.concatenate([found.labels, labels[new]]))
+
+    def totals(
+        self, found: FoundInMemory, rule: Rule, strata: np.ndarray | None, model: Model
+    ) -> Totals:
+        return totals_of(self.matrix.weights, *self.labels(found, rule), strata, model)
+
+    def first_items(self, units: np.ndarray, rule: Rule) -> list[str]:
+        """The item that each of these units met first, as in `placement.on_spark.first_items`."""
+        rows, known = self.rows, self._first_items
+        starts = np.searchsorted(rows.row, np.arange(len(rows.units) + 1))
+        for unit in units.tolist():
+            if (unit, rule.seed) not in known:
+                own, name = slice(starts[unit], starts[unit + 1]), rows.units[unit]
+                tied = rows.items[rows.column[own][rows.time[own] == rows.time[own].min()]]
+                known[unit, rule.seed] = min(tied, key=partial(rule.tie_break, name))
+        return [known[unit, rule.seed] for unit in units.tolist()]
+
+
+def _labels(weights: sp.csr_array, model: Model, options: SearchOptions) -> np.ndarray:
+    if options.method != "unit":  # The rivals do not check the number of clusters.
+        bounds = bounds_of(weights.shape[0], options.clusters, options.max_ratio)
+    keywords: dict[str, Any] = {"seed": options.seed, "max_ratio": options.max_ratio}
+    effort = "fast" if options.effort == TRIAL else options.effort
+    if options.method in RIVALS:
+        return RIVALS[options.method](weights, options.clusters, effort=effort, **keywords)
+    if options.effort != TRIAL or weights.nnz <= _SMALL_GRAPH:
+        return search(*shares(weights, model), options.clusters, effort=effort, **keywords)
+    level, order = localized(level_of(*shares(weights, model)))
+    return evolve(level, bounds, _TRIAL, options.seed)[np.argsort(order)]

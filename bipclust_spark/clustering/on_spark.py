@@ -1,0 +1,136 @@
+"""The Spark path: a log that stays in DataFrames, as a `paths.Log`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from bipclust_spark.clustering.budget import Budget
+from bipclust_spark.clustering.kernels.refine.balance import bounds_of
+from bipclust_spark.clustering.options import TRIAL, SearchOptions
+from bipclust_spark.clustering.paths import Found, Split
+from bipclust_spark.clustering.spark.stages import cluster_on_spark
+from bipclust_spark.graph.bias_removed import Totals, totals_on_spark
+from bipclust_spark.graph.cells import Cells, cells_of
+from bipclust_spark.graph.edges import Edges, LogRows, describe, net_pairs
+from bipclust_spark.graph.leak import Measures, measure_shares
+from bipclust_spark.graph.model import Model
+from bipclust_spark.graph.normalize import Shares, normalize, unit_totals
+from bipclust_spark.graph.recency import (
+    PAPER,
+    Weighting,
+    weighted_edges,
+    with_unforeseen_on_spark,
+)
+from bipclust_spark.placement.fitting import Holdings
+from bipclust_spark.placement.on_spark import first_items, holdings_on_spark, place_newcomers
+from bipclust_spark.placement.rule import Rule
+from bipclust_spark.progress import step
+from bipclust_spark.store.scratch import Scratch
+
+
+@dataclass(frozen=True)
+class FoundOnSpark:
+    """`clusters` has `unit` and `cluster`. `shares` are those that were searched."""
+
+    edges: Edges
+    shares: Shares
+    clusters: DataFrame
+    count: int
+    scratch: Scratch
+
+    @cached_property
+    def cells(self) -> Cells:
+        return cells_of(self.edges, self.clusters, self.scratch)
+
+    @cached_property
+    def holdings(self) -> Holdings:
+        return holdings_on_spark(self.cells, _sizes(self.clusters, self.count))
+
+    def frame(self, spark: SparkSession) -> DataFrame:
+        return self.clusters.select("unit", "cluster")
+
+    def totals(self, strata: np.ndarray | None, model: Model) -> Totals:
+        return totals_on_spark(self.edges, self.cells, self.holdings.sizes, strata, model)
+
+
+@dataclass(frozen=True)
+class LogOnSpark:
+    """`dated` holds the rows behind `edges`, if they have times."""
+
+    edges: Edges
+    dated: LogRows | None
+    extra_units: DataFrame | None
+    task_edges: int
+    scratch: Scratch
+
+    def cluster(
+        self, options: SearchOptions, weighting: Weighting = PAPER, now: float = 0.0
+    ) -> FoundOnSpark:
+        scratch, edges = self.scratch, self.edges
+        if options.effort == TRIAL:
+            options = replace(options, effort="fast")
+        with step("Normalizing the weights"):
+            if weighting != PAPER and self.dated is not None:
+                edges = weighted_edges(self.dated, weighting, now, scratch)
+            searched = with_unforeseen_on_spark(edges, scratch) if weighting.unforeseen else edges
+            totals = unit_totals(searched, scratch)
+            units = totals.select("unit", "degree")
+            if self.extra_units is not None:
+                isolated = self.extra_units.join(units, "unit", "left_anti")
+                isolated = scratch.checkpoint(isolated, "isolated")
+                units = units.union(isolated.select("unit", F.lit(0).alias("degree")))
+            budget = Budget(self.task_edges, units.count(), searched.edge_count, options.clusters)
+            bounds = bounds_of(budget.units, options.clusters, options.max_ratio)
+            shares = normalize(searched, weighting.model(options.model), scratch, totals)
+        clusters = cluster_on_spark(shares, units, options, budget, bounds, scratch)
+        return FoundOnSpark(edges, shares, clusters, options.clusters, scratch)
+
+    def measure(self, spark: SparkSession, found: FoundOnSpark, model: Model) -> Measures:
+        is_same = found.edges is self.edges
+        shares = found.shares if is_same else normalize(self.edges, model, self.scratch)
+        measures = measure_shares(shares, found.clusters, self.scratch)
+        facts = {"items": shares.items.count(), "spark_task_edges": self.task_edges}
+        return Measures(measures.summary | facts, measures.per_unit)
+
+    def split(self, cut: float, rule: Rule) -> Split:
+        earlier, later = self._where(F.col("time") <= cut), self._where(F.col("time") > cut)
+        units = earlier.edges.units
+        if self.extra_units is not None:
+            units = units.union(self.extra_units.select("unit")).distinct()
+        firsts = first_items(later._rows.join(units, "unit", "left_anti"), rule)
+        known = earlier.edges.frame.select("item", F.lit(True).alias("is_known")).distinct()
+        counts = firsts.join(known, "item", "left").agg(F.count("*"), F.count("is_known"))
+        newcomers, on_known_items = counts.collect()[0]
+        edges = earlier.edges.edge_count, later.edges.edge_count
+        return Split(earlier, later, units.count(), newcomers, on_known_items, *edges)
+
+    def totals(self, found: Found, rule: Rule, strata: np.ndarray | None, model: Model) -> Totals:
+        clusters = self.placed(found, rule)
+        cells = cells_of(self.edges, clusters, self.scratch)
+        return totals_on_spark(self.edges, cells, _sizes(clusters, rule.clusters), strata, model)
+
+    def placed(self, found: Found, rule: Rule) -> DataFrame:
+        """Each `unit` of `found` or of these rows, and its `cluster`."""
+        assigned = found.frame(self.scratch.spark)
+        newcomers = place_newcomers(self._rows, assigned, rule).select("unit", "cluster")
+        return self.scratch.checkpoint(assigned.unionByName(newcomers), "placed")
+
+    @property
+    def _rows(self) -> DataFrame:
+        return self.edges.pairs if self.dated is None else self.dated.rows
+
+    def _where(self, is_kept: Column) -> LogOnSpark:
+        assert self.dated is not None
+        dated = replace(self.dated, rows=self.dated.rows.where(is_kept))
+        pairs = self.scratch.checkpoint(net_pairs(dated), "pairs")
+        return replace(self, edges=describe(pairs, {}), dated=dated)
+
+
+def _sizes(clusters: DataFrame, count: int) -> np.ndarray:
+    cluster, size = np.array(clusters.groupBy("cluster").count().toPandas(), int).T
+    return np.bincount(cluster, size, count).astype(int)

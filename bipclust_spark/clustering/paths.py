@@ -1,0 +1,69 @@
+"""What the in-memory path and the Spark path both offer, so that one validation serves the two."""
+
+from __future__ import annotations
+
+from typing import NamedTuple, Protocol, TypeVar
+
+import numpy as np
+from pyspark.sql import DataFrame, SparkSession
+
+from bipclust_spark.clustering.options import SearchOptions
+from bipclust_spark.graph.bias_removed import Totals
+from bipclust_spark.graph.leak import Measures
+from bipclust_spark.graph.model import Model
+from bipclust_spark.graph.recency import Weighting
+from bipclust_spark.placement.fitting import Holdings
+from bipclust_spark.placement.rule import Rule
+
+
+class Found(Protocol):
+    """Clusters, with the weighted graph that they were found on."""
+
+    @property
+    def holdings(self) -> Holdings:
+        """Which clusters hold the weight of each item."""
+
+    def frame(self, spark: SparkSession) -> DataFrame:
+        """Each `unit` and its `cluster`."""
+
+    def totals(self, strata: np.ndarray | None, model: Model) -> Totals:
+        """The totals on that very graph."""
+
+
+class Split(NamedTuple):
+    """A log up to a moment and after it.
+
+    `units` counts the earlier units, and `newcomers` the others. Of those, `on_known_items` first
+    met an item of the earlier log. The last two count each part's edges.
+    """
+
+    earlier: Log
+    later: Log
+    units: int
+    newcomers: int
+    on_known_items: int
+    earlier_edges: int
+    later_edges: int
+
+
+OwnFound = TypeVar("OwnFound", bound=Found)
+
+
+class Log(Protocol[OwnFound]):
+    """Rows of unit, item and weight, and perhaps their times."""
+
+    def cluster(self, options: SearchOptions, weighting: Weighting, now: float) -> OwnFound:
+        """Search for clusters of these units, with the rows weighted as at the moment `now`."""
+
+    def measure(self, spark: SparkSession, found: OwnFound, model: Model) -> Measures:
+        """The leak of clusters of these units, on the unweighted rows."""
+
+    def split(self, cut: float, rule: Rule) -> Split:
+        """Split the rows at a moment. `rule` settles which of a newcomer's items came first."""
+
+    def totals(
+        self, found: OwnFound, rule: Rule, strata: np.ndarray | None, model: Model
+    ) -> Totals:
+        """The totals of these rows under clusters from another log, once `rule` has placed the
+        units that those lack.
+        """

@@ -1,0 +1,116 @@
+"""A dated log up to the moment of the design, and its last stretch, which validation holds out."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from bipclust_spark.errors import InputError
+from bipclust_spark.graph.edges import CANCELLED, Edges, LogRows, net
+from bipclust_spark.graph.exact_sum import exact_sum
+from bipclust_spark.io.fields import Field
+from bipclust_spark.io.moments import duration_text, moment_text
+from bipclust_spark.io.times import read_times
+from bipclust_spark.store.fingerprints import fingerprint
+from bipclust_spark.store.scratch import Scratch
+
+# Validation holds out at most this share of the log's span, so that enough is left to learn from.
+_MOST_HELD_OUT = 1 / 3
+# The rows of a pair are merged within periods, of which this many lie in each doubling of age.
+_PERIODS = 8
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """The first and last time of a log, and the length of the experiment, all in seconds."""
+
+    first: float
+    last: float
+    horizon: float
+
+    @property
+    def window(self) -> float:
+        """The length of the stretch that validation holds out."""
+        return min(self.horizon, (self.last - self.first) * _MOST_HELD_OUT)
+
+    @property
+    def cut(self) -> float:
+        """Rows after this moment are held out."""
+        return self.last - self.window
+
+    def record(self) -> dict[str, Any]:
+        return {
+            "first": moment_text(self.first),
+            "last": moment_text(self.last),
+            "horizon": duration_text(self.horizon),
+            "held_out": duration_text(self.window),
+        }
+
+
+@dataclass(frozen=True)
+class History:
+    """`log.rows` has `unit`, `item`, `weight` and `time`, and is checkpointed.
+
+    It has `row_count` rows, one for each pair and period, with the time of the first row in it.
+    `edges` is the graph of the whole log, as it is without times.
+    """
+
+    log: LogRows
+    row_count: int
+    timeline: Timeline
+    edges: Edges
+    fingerprint: str
+
+
+def history_of(
+    log: LogRows,
+    time: Field,
+    scratch: Scratch,
+    *,
+    horizon: float,
+    until: float | None = None,
+    time_format: str | None = None,
+) -> History:
+    """Read the field `time` of these rows, and leave out those without one or after `until`."""
+    times = read_times(log.rows, time, time_format)
+    if times.first is None or times.last is None:
+        raise InputError(f"the column {time.name!r} holds no time; --time names another")
+    rows = times.rows.withColumnRenamed(time.alias, "time")
+    last, later = times.last, 0
+    if until is not None and until < times.first:
+        raise InputError(
+            f"--until is {moment_text(until)}, before the first time of the log, "
+            f"{moment_text(times.first)}"
+        )
+    if until is not None and until < last:
+        is_later = F.col("time") > until
+        last_kept = F.max(F.when(~is_later, F.col("time")))
+        last, later = rows.agg(last_kept, F.count_if(is_later)).collect()[0]
+
+    timeline = Timeline(times.first, last, horizon)
+    merged = _by_period(replace(log, rows=rows.where(F.col("time") <= last)), timeline)
+    merged = scratch.checkpoint(merged, "history")
+    magnitude = F.when(F.col("weight") != 0, F.abs("weight"))
+    count, largest, smallest, digest = merged.agg(
+        F.count("*"), F.max(magnitude), F.min(magnitude), fingerprint(*merged.columns)
+    ).collect()[0]
+    blanks = log.blanks | {"blank_time": times.blank, "after_until": later}
+    kept = LogRows(merged, largest or 1.0, smallest or 1.0, blanks)
+    return History(kept, count, timeline, net(kept, scratch), f"{digest}-{last!r}")
+
+
+def _by_period(log: LogRows, timeline: Timeline) -> DataFrame:
+    """Merge the rows of a pair that are about equally old, so that few more are left than pairs."""
+    time, weight = F.col("time"), F.col("weight")
+    age = (timeline.last - time) / (timeline.window or 1.0)
+    period = F.struct(time > timeline.cut, F.floor(_PERIODS * F.log2(1 + age)))
+    total = exact_sum(weight, log.largest, log.smallest)
+    is_left = F.abs(total) > CANCELLED * F.abs(F.max(weight))
+    return (
+        log.rows.groupBy("unit", "item", period.alias("period"))
+        .agg(F.when(is_left, total).otherwise(0.0).alias("weight"), F.min(time).alias("time"))
+        .drop("period")
+    )

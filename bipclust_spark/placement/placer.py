@@ -1,0 +1,152 @@
+"""A stored design's arms at request time. This module imports neither Spark nor pandas."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+from pyarrow import fs
+
+from bipclust_spark.errors import InputError
+from bipclust_spark.io.text.single_ids import id_of
+from bipclust_spark.io.text.spellings import MISSING_IDS
+from bipclust_spark.limits import MAX_CLUSTERS
+from bipclust_spark.placement.rule import BY_UNIT_AT_ANY_SIZE, Rule
+from bipclust_spark.progress import log
+from bipclust_spark.redaction import redact
+from bipclust_spark.store.names import ASSIGNMENT, DESIGN, PLACEMENT
+from bipclust_spark.version import FORMAT_VERSION
+
+# A placer keeps every assigned unit in a dictionary, at about 100 bytes each.
+MAX_UNITS = 50_000_000
+
+
+class Placer:
+    """Gives any unit its cluster and arm, as `place` would. `open_placer` makes one.
+
+    It remembers nothing, and may be shared between threads. So always pass a newcomer's *first*
+    item, or store the first answer: another item may lead to another cluster.
+
+    Examples:
+        >>> placer = bc.open_placer("out/design")
+        >>> placer.cluster("u7") == placer.cluster("u7", item="i3-1")  # An assigned unit stays.
+        True
+    """
+
+    def __init__(
+        self,
+        assigned: Mapping[str, Any],
+        arms: Mapping[Any, str],
+        rule: Rule,
+        nulls: tuple[str, ...] = (),
+    ) -> None:
+        self._assigned, self._arms, self._rule = assigned, arms, rule
+        self._labels = sorted(arms, key=lambda label: (len(str(label)), str(label)))
+        self._missing = {id_of(spelling) or "" for spelling in (*MISSING_IDS, *nulls)}
+
+    def cluster(self, unit: object, item: object = None) -> int | str:
+        """The unit's cluster. `item` is the first that it met; without one, its id decides."""
+        name = id_of(unit, self._missing)
+        if name is None:
+            raise InputError("A unit without an id can't be placed.")
+        label: int | str | None = self._assigned.get(name)
+        if label is None:
+            label = self._labels[self._rule.cluster(name, id_of(item, self._missing))]
+        return label
+
+    def arm(self, unit: object, item: object = None) -> str:
+        """The arm of the unit's cluster."""
+        return self._arms[self.cluster(unit, item)]
+
+    def __repr__(self) -> str:
+        return f"<Placer of {len(self._assigned):,} units in {len(self._labels):,} clusters>"
+
+
+def open_placer(path: str | os.PathLike[str]) -> Placer:
+    """Load a design into memory, to give arms at request time. It starts no JVM.
+
+    A unit of the design keeps its arm. Any other is placed by the design's rule, in a few
+    microseconds, and gets the arm that `place` gives it later from the log of arrivals.
+
+    Args:
+        path: The design's folder: a local path, or a URI that PyArrow opens, such as `s3://...`.
+
+    Returns:
+        A placer, with `arm(unit, item=None)` and `cluster(unit, item=None)`.
+
+    Examples:
+        >>> placer = bc.open_placer("out/design")
+        >>> placer.arm("a newcomer", item="i3-1") in ("control", "treatment")
+        True
+    """
+    shown = redact(os.fspath(path))
+    try:
+        folder = _Folder(os.fspath(path))
+        return _load(folder, shown)
+    except FileNotFoundError as error:
+        raise InputError(f"{shown} is no finished design: it has no {error.filename}.") from None
+    except (OSError, pa.ArrowException, json.JSONDecodeError) as error:
+        raise InputError(f"Can't read the design in {shown}: {redact(str(error))[:200]}") from None
+
+
+def _load(folder: _Folder, shown: str) -> Placer:
+    summary = json.loads(folder.read(DESIGN))
+    if summary.get("format_version", 0) not in range(1, FORMAT_VERSION + 1):
+        raise InputError(f"{shown} is not in a format of this release. Upgrade bipclust-spark.")
+    if summary["clusters"] > MAX_CLUSTERS:
+        raise InputError(BY_UNIT_AT_ANY_SIZE)
+    if summary["units"] > MAX_UNITS:
+        raise InputError(
+            f"A placer holds at most {MAX_UNITS:,} units, and this design has "
+            f"{summary['units']:,}. Export it to a store that can look them up."
+        )
+    assigned: dict[str, Any] = {}
+    arms: dict[Any, str] = {}
+    for units, clusters, drawn in folder.columns(ASSIGNMENT, "unit", "cluster", "arm"):
+        assigned.update(zip(units, clusters, strict=True))
+        arms.update(zip(clusters, drawn, strict=True))
+    if (len(assigned), len(arms)) != (summary["units"], summary["clusters"]):
+        raise InputError(f"The {ASSIGNMENT} in {shown} has been changed since it was designed.")
+
+    items: dict[str, int | None] = {}
+    if (record := summary.get("placement")) is None:
+        log.warning("%s has no placement rule, so newcomers are placed by their ids alone.", shown)
+    elif record["items"]:
+        for ids, clusters in folder.columns(PLACEMENT, "item", "cluster"):
+            items.update(zip(ids, clusters, strict=True))
+    nulls = tuple(summary.get("settings", {}).get("null") or ())
+    return Placer(assigned, arms, Rule.restored(record, items, len(arms)), nulls)
+
+
+class _Folder:
+    """The files of a design, through PyArrow. Hadoop's `s3a://` is its `s3://`."""
+
+    def __init__(self, path: str) -> None:
+        path = re.sub(r"(?i)^file:(//(?=/))?", "", path)
+        if re.match(r"[A-Za-z][A-Za-z0-9+.-]+://", path):
+            self._files, self._root = fs.FileSystem.from_uri(re.sub("^s3[an]:", "s3:", path))
+        else:
+            self._files = fs.LocalFileSystem()
+            self._root = os.path.abspath(os.path.expanduser(path))
+
+    def read(self, name: str) -> bytes:
+        if not self._files.get_file_info(f"{self._root}/{name}").is_file:
+            raise FileNotFoundError(0, "", name)
+        with self._files.open_input_stream(f"{self._root}/{name}") as stream:
+            return bytes(stream.read())
+
+    def columns(self, table: str, *names: str) -> Iterator[list[list[Any]]]:
+        """These columns of a Parquet folder, a batch of rows at a time."""
+        entries = self._files.get_file_info(fs.FileSelector(f"{self._root}/{table}", True))
+        parts = [each.path for each in entries if each.is_file and each.base_name[0] not in "._"]
+        if not parts:
+            raise FileNotFoundError(0, "", table)
+        for part in parts:
+            with self._files.open_input_file(part) as stream:
+                for batch in pq.ParquetFile(stream).iter_batches(columns=list(names)):
+                    yield [batch.column(name).to_pylist() for name in names]
