@@ -104,6 +104,7 @@ def test_a_warehouse_folder_and_an_xlsx_file_give_the_effect(bipclust, tmp_path)
         "5f1c-manifest.csv": "s3://shop/arms/0000_part_00\n",
         "5f1c.csv.metadata": b"\x0a\x01",
         "columns.json": json.dumps([{"name": "unit", "type": "STRING"}]),
+        "schema.json": json.dumps({"unit": "string", "cluster": "integer"}),
         "query.sql": "SELECT unit, cluster, arm",
         "__MACOSX/arm=control/._0000_part_00": b"\x00\x05",
     }
@@ -121,7 +122,11 @@ def test_a_file_with_the_columns_is_data_whatever_its_name(spark, tmp_path):
     save(tmp_path / "a.csv", "unit\nu1")
     save(tmp_path / "manifest.csv", "unit\nu2")
     save(tmp_path / "b.json", '{"unit": "u3"}')
-    assert read(spark, tmp_path, UNIT) == [("u1",), ("u2",), ("u3",)]
+    save(tmp_path / "base_20250301" / "success.csv", "unit\nu4")
+    assert read(spark, tmp_path, UNIT) == [("u1",), ("u2",), ("u3",), ("u4",)]
+    save(tmp_path / "b.json", '{"unit": "u3"}\n{"un')
+    with pytest.raises(InputError, match=r"b\.json: line 2"):
+        read(spark, tmp_path, UNIT)
 
 
 @pytest.fixture(params=["driver", "spark"])
@@ -204,6 +209,8 @@ REFUSED = {
     "nested.zip": (lambda: zipped({"a.zip": zipped({"a.csv": CSV})}), "inside an archive"),
     "empty.zip": (lambda: zipped({}), "it is empty"),
     "cut.orc": (lambda: as_orc({"unit": UNITS})[:-30], "Spark can't read it"),
+    "bomb.json.gz": (lambda: gzip.compress(b'{"unit":"' + b"u" * (17 << 20)), "line 1 is longer"),
+    "half.json": (lambda: r'{"unit": "\ud83d"}', "not valid Unicode"),
     "deep.json": (lambda: '{"unit":' * 100_000, "nested too deeply"),
 }
 

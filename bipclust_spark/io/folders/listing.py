@@ -53,14 +53,22 @@ def list_files(spark: SparkSession, path: str) -> list[DataFile]:
     if len(entries) > 1:
         plain = [entry for entry in plain if not is_side_file(entry.location.uri)]
     files = [DataFile.of(entry) for entry in _committed(plain)]
+    delta_roots = []
     for root, found in members.items():
         folder = places[0].at(root)
         if tables[root] is Table.DELTA:
-            files += _of_delta(spark, path, folder, is_whole=given.holds(folder))
+            delta_roots.append(folder)
         elif tables[root] is Table.STREAM:
             files += map(DataFile.of, _of_stream(folder, found))
         else:
             raise _unread(tables[root], folder)
+    if delta_roots:
+        files += _of_delta(spark, path, given, delta_roots)
+        if not files and not any(map(given.holds, delta_roots)):
+            raise InputError(
+                f"it holds only deleted or rewritten rows of the Delta table {delta_roots[0]}; "
+                "pass the table's folder, or that of a current partition"
+            )
     return sorted((file for file in files if file.size), key=lambda file: file.location.uri)
 
 
@@ -93,24 +101,24 @@ def _unread(table: Table, place: Location) -> InputError:
     )
 
 
-def _of_delta(spark: SparkSession, path: str, root: Location, is_whole: bool) -> list[DataFile]:
-    """The files that `path` selects among those of the table's latest version."""
-    snapshot = read_snapshot(root)
-    # The listing follows the log, so that it has every file of this version even during a write.
+def _of_delta(
+    spark: SparkSession, path: str, given: Location, roots: Sequence[Location]
+) -> list[DataFile]:
+    """The files that `path` selects among those of each table's latest version."""
+    snapshots = [read_snapshot(root) for root in roots]
+    # The path is listed again after the logs were read, so that a write in between loses no file.
     listed = _without_links([entry.location for entry in find_files(spark, path)])
     selected = {place.uri for place in listed}
-    files = [file for file in snapshot.files if file.location.uri in selected]
-    _check_unselected(root, snapshot, selected, is_whole)
-    if not files and not is_whole and all(root.holds(place) for place in listed):
-        raise InputError(
-            f"it holds only deleted or rewritten rows of the Delta table {root}; "
-            "pass the table's folder, or that of a current partition"
+    files = []
+    for root, snapshot in zip(roots, snapshots, strict=True):
+        _check_unselected(root, snapshot, selected, is_whole=given.holds(root))
+        current = [file for file in snapshot.files if file.location.uri in selected]
+        notes.decided(
+            "delta_log",
+            f"{root} was read as version {snapshot.version} of a Delta table: "
+            f"{len(current):,} of its {len(snapshot.files):,} current files.",
         )
-    notes.decided(
-        "delta_log",
-        f"{root} was read as version {snapshot.version} of a Delta table: "
-        f"{len(files):,} of its {len(snapshot.files):,} current files.",
-    )
+        files += current
     return files
 
 

@@ -21,7 +21,9 @@ AS_TABLE = "pass it as table:NAME, or read it with Spark and pass the DataFrame"
 _THREADS = 16
 _TOP = re.compile(r"([\w+.-]+:(//[^/]*)?)?/?")
 _ICEBERG_FILE = re.compile(r".*\.metadata\.json(\.gz)?|version-hint\.text")
-_HIVE_ACID_FOLDER = re.compile(r"/(base|(delete_)?delta_\d{7,})_\d{7,}(_\d+)?(_v\d+)?/[^/]+$")
+_HIVE_ACID_FILE = re.compile(
+    r"/(base|(delete_)?delta_0\d{6})_0\d{6}(_\d+)?(_v\d+)?/(bucket_)?\d{5,6}(_\d+)?$"
+)
 
 
 class Table(Enum):
@@ -47,7 +49,7 @@ _MARKERS = {
 
 def table_by_name(file: Location) -> Table | None:
     """The formats whose log is kept in a database can be told only by how they name files."""
-    if _HIVE_ACID_FOLDER.search(file.uri):
+    if _HIVE_ACID_FILE.search(file.uri):
         return Table.HIVE_ACID
     return Table.DUCKLAKE if re.match(r"ducklake-[0-9a-f-]{36}", file.name) else None
 

@@ -6,7 +6,7 @@ import re
 
 _NEVER_DATA = re.compile(
     r"""(?ix)
-    (readme|licen[cs]e|notice|success|(md5|sha\d+)sums?) (\.\w+)?
+    (readme|(md5|sha\d+)sums?) (\.\w+)?
     | thumbs\.db | desktop\.ini | icon\r | ~\$.* | .*_\$folder\$
     | .*\.(md|rst|pdf|docx?|png|jpe?g|svg|ipynb|py|r|sh|sql|ddl|ya?ml|toml|avsc|xsd)
     | .*\.(crc|md5|sha\d+|checksum|sig|metadata)
@@ -15,6 +15,7 @@ _NEVER_DATA = re.compile(
 _MAYBE_DATA = re.compile(
     r"""(?ix)
     .*(manifest|schema|metadata|checksum|dictionary|codebook|datapackage|export_info).*
+    | (licen[cs]e|notice|success) (\.\w+)?
     | .*\.(log|done|ok|ctl|trg)
     """
 )

@@ -11,6 +11,7 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from bipclust_spark.errors import InputError
 from bipclust_spark.io.columns import convert
 from bipclust_spark.io.fields import Field
 from bipclust_spark.io.text.dialect import Dialect
@@ -32,14 +33,11 @@ def to_fields(frame: DataFrame, names: Mapping[Field, str], dialect: Dialect) ->
 
     Columns of bytes are read as text.
     """
-    columns = [
-        _bytes_text(F.col(column.name))
-        if isinstance(column.dataType, T.BinaryType)
-        else column.name
-        for column in frame.schema
-    ]
+    for column in frame.schema:
+        if isinstance(column.dataType, T.BinaryType):
+            frame = frame.withColumn(column.name, _bytes_text(F.col(column.name)))
     positions = {field: at for at, field in enumerate(names)}
-    return convert(frame.select(*columns).toDF(*names.values()), positions, dialect)
+    return convert(frame.toDF(*names.values()), positions, dialect)
 
 
 def uuid_text(column: Column) -> Column:
@@ -117,7 +115,12 @@ def mixed_array(values: Sequence[object], field: Field, dialect: Dialect) -> pa.
         is_fraction = isinstance(value, float | Decimal) and field.kind == "number"
         return float_text(float(str(value)), dialect) if is_fraction else str(value)
 
-    return pa.array([None if value is None else text(value) for value in values], pa.string())
+    try:
+        return pa.array([None if value is None else text(value) for value in values], pa.string())
+    except UnicodeError:
+        raise InputError(
+            f"the column {field.name!r} holds text that is not valid Unicode, such as half an emoji"
+        ) from None
 
 
 def float_text(number: float, dialect: Dialect) -> str:

@@ -60,7 +60,7 @@ def _without_side_files(
 
     def is_data(file: DataFile, file_format: Format) -> bool:
         if file_format is Format.JSON and (file.location.uri in named or len(others) > 1):
-            return json_lines.has_columns(file, fields, dialect)
+            return json_lines.holds_rows(file, fields, dialect)
         if file_format is Format.TEXT and file.location.uri in named:
             (head,) = first_bytes([file], LONG_HEAD)
             return isinstance(archives.find_layout(head, file, fields, dialect), Layout)
@@ -71,7 +71,7 @@ def _without_side_files(
         names = sorted({file.location.name for file in passed.values()})
         notes.decided(
             "side_files",
-            f"Files without the wanted columns were passed over: {', '.join(names[:5])}"
+            f"Files that hold none of the wanted rows were passed over: {', '.join(names[:5])}"
             f"{', ...' if len(names) > 5 else '.'}",
         )
     return [(file, file_format) for file, file_format in files if file.location.uri not in passed]

@@ -7,8 +7,10 @@ from __future__ import annotations
 
 import json
 import re
+from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import pyarrow as pa
@@ -21,12 +23,13 @@ from bipclust_spark.io import notes
 from bipclust_spark.io.columns import Part
 from bipclust_spark.io.fields import Field
 from bipclust_spark.io.folders.files import DataFile, first_bytes, name_of
+from bipclust_spark.io.folders.side_files import may_be_side_file
 from bipclust_spark.io.formats import about
 from bipclust_spark.io.readers.arrays import local_frame, mixed_array, to_fields
 from bipclust_spark.io.readers.scan import by_partitioning, column_names, is_hidden, scan
 from bipclust_spark.io.text import decoding
 from bipclust_spark.io.text.dialect import Dialect
-from bipclust_spark.io.text.layout import MAX_COLUMNS, SHORT_HEAD
+from bipclust_spark.io.text.layout import LONG_HEAD, MAX_COLUMNS, SHORT_HEAD
 
 MAX_DRIVER_TEXT = 16 << 20
 
@@ -38,6 +41,7 @@ class _Number(str):
 _DECODER = json.JSONDecoder(
     parse_int=_Number, parse_float=_Number, parse_constant=_Number, strict=False
 )
+_CHECKED_BLOCKS = 256  # These are 16 MiB of unpacked text.
 _GAP = re.compile(r"[\s\x1e,]*")
 _HADOOP_LINE_LIMIT = "mapreduce.input.linerecordreader.line.maxlength"
 _LENIENT = {"allowUnquotedControlChars": "true", "allowSingleQuotes": "false"}
@@ -67,17 +71,23 @@ def read_json(
     return parts
 
 
-def has_columns(file: DataFile, fields: Sequence[Field], dialect: Dialect) -> bool:
-    """Whether a file holds the wanted rows, rather than a manifest or a schema."""
+def holds_rows(file: DataFile, fields: Sequence[Field], dialect: Dialect) -> bool:
+    """Whether a file is data, rather than a manifest or a schema. A damaged one may well be."""
+    is_named = may_be_side_file(file.location.name)
     try:
         if (texts := _small_texts([file], dialect)) is None:
-            return True
+            return not is_named
         records = list(_records(texts[file.location.uri]))
-        keys = list({key: None for record in records for key in record})
-        names = set(column_names(fields, keys, file).values())
+    except InputError:
+        return not is_named
+    if is_named and len(records) == 1:  # A schema may have the names of the columns as its keys.
+        return False
+    try:
+        names = column_names(fields, list({key: 0 for row in records for key in row}), file)
     except InputError:
         return False
-    return any(isinstance(record.get(name), str | bool) for record in records for name in names)
+    cells = (record.get(name) for record in records for name in names.values())
+    return any(isinstance(cell, str | bool) for cell in cells)
 
 
 def _small_texts(files: Sequence[DataFile], dialect: Dialect) -> dict[str, str] | None:
@@ -145,10 +155,7 @@ def _by_python(
         if not rows:
             raise InputError("it is empty")
         names = column_names(fields, list(keys), files[0])
-        try:
-            columns = [_column(rows, key, field, dialect) for field, key in names.items()]
-        except UnicodeError:
-            raise InputError("a value has half of a surrogate pair, such as \\ud83d") from None
+        columns = [_column(rows, key, field, dialect) for field, key in names.items()]
     return local_frame(spark, columns), names
 
 
@@ -201,7 +208,7 @@ def _by_spark(
 
 def _check_heads(files: Sequence[DataFile]) -> bool:
     """Refuse at once what Spark could not split into lines. Returns whether any file is gzipped."""
-    is_packed = False
+    packed = []
     for file, head in zip(files, first_bytes(files, SHORT_HEAD), strict=True):
         with about(file.location):
             is_gzip = head.startswith(decoding.GZIP)
@@ -210,8 +217,17 @@ def _check_heads(files: Sequence[DataFile]) -> bool:
             start = next(decoding.inflate([head], whole=False), b"")
             if b"\0" in start or start.lstrip().startswith(b"["):
                 raise InputError(_ONE_A_LINE)
-            is_packed |= is_gzip
-    return is_packed
+            packed += [file] * is_gzip
+    if packed:  # Spark would hold a line of any length, so the likeliest place is checked here.
+        largest = max(packed, key=lambda file: file.size)
+        with about(largest.location):
+            blocks = decoding.inflate(first_bytes([largest], LONG_HEAD), whole=False)
+            texts = decoding.decode(islice(blocks, _CHECKED_BLOCKS), "utf-8", whole=False)
+            try:
+                deque(decoding.split_lines(texts), maxlen=0)
+            except InputError as error:
+                raise InputError(f"{error}; {_ONE_A_LINE}") from None
+    return bool(packed)
 
 
 def _is_filled() -> Column:

@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
 
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
@@ -74,13 +74,14 @@ def scan(
             columns |= {key: T.StringType() for key in added if key in group[0].partition}
         schema = T.StructType([T.StructField(*column) for column in columns.items()])
         frame = reader.schema(schema).load([file.location.pattern for file in group])
-        values = [
-            F.col("`" + name.replace("`", "``") + "`")
+        # Plain names cost far fewer calls into the JVM than expressions do.
+        values: list[Column | str] = [
+            "`" + name.replace("`", "``") + "`"
             if name in columns
             else F.lit(group[0].partition.get(name)).cast("string")
             for name in names
         ]
-        frames.append(frame.select(*(value.alias(f"_{at}") for at, value in enumerate(values))))
+        frames.append(frame.select(*values).toDF(*(f"_{at}" for at in range(len(names)))))
     return reduce(lambda rows, more: rows.union(more), frames)
 
 
