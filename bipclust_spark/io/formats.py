@@ -24,8 +24,11 @@ class Format(Enum):
 _SUFFIXES = {"parquet": Format.PARQUET, "orc": Format.ORC}
 _ZIP = rb"PK(\x03\x04|\x05\x06|\x07\x08)"
 _ORC = rb"ORC.{,60}[\x00-\x08]"
-# A byte-order mark may come first. The zero bytes of UTF-16 are taken out before this is matched.
-_JSON = rb"(\xef\xbb\xbf|\xff\xfe|\xfe\xff)?[\s\x1e]*(\[\s*\]\s*\Z|(\[\s*)?\{\s*[\"}])"
+# A byte-order mark and comments may come first. The zero bytes of UTF-16 are taken out beforehand.
+_JSON = (
+    rb"(\xef\xbb\xbf|\xff\xfe|\xfe\xff)?([\s\x1e]|(//|#|```)[^\n]*\n)*"
+    rb"(\[\s*\]\s*\Z|(\[\s*)?\{\s*[\"}])"
+)
 
 _SAVE_AS = "save it as CSV or Parquet"
 _UNPACK = "unpack it, or compress it with gzip"

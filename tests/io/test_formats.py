@@ -55,7 +55,7 @@ def test_every_format_gives_the_same_rows_and_has_its_folders_as_columns(spark, 
         "csv": CSV,
         "jsonl": lines(RECORDS),
         "ndjson.gz": gzip.compress(lines(RECORDS).encode()),
-        "json": json.dumps(RECORDS, indent=2).encode("utf-16"),
+        "json": ("// exported\n" + json.dumps(RECORDS, indent=2)).encode("utf-16"),
         "orc": as_orc({"unit": UNITS, "y": VALUES}),
         "000": as_orc({"y": VALUES, "unit": UNITS}),
         "xlsx": workbook(Sheet1=[("unit", "y"), *ROWS]),
@@ -187,6 +187,13 @@ def test_a_sheet_is_read_as_people_keep_it(spark, tmp_path):
     assert found == [("007", 1.25, "2025-03-01 00:00:00"), ("17850", 2.5, None), ("u", None, None)]
     assert "never calculated" in noted.warnings[0]
     assert "only the sheet 'Data' was read. If 'Notes'" in noted.warnings[1]
+
+
+def test_a_number_is_not_read_by_the_mark_of_the_texts_beside_it(spark, tmp_path):
+    path = save(tmp_path / "a.xlsx", workbook(A=[("unit", "y"), (1.234, 1.234), ("v", "1,5")]))
+    with pytest.raises(InputError, match="decimal mark"):
+        read(spark, path)
+    assert read(spark, path, decimal=",") == [("1.234", 1.234), ("v", 1.5)]
 
 
 def inflated_workbook():

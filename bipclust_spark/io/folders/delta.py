@@ -118,14 +118,16 @@ def _files(root: Location, table: Any) -> list[DataFile]:
     actions = pa.table(table.get_add_actions(flatten=False))
     if not actions.num_rows:
         return []
+    # Early versions of deltalake call this column partition_values.
+    partitions = [name for name in actions.column_names if keys and name.startswith("partition")]
     files = []
-    for action in actions.select(["path", "size_bytes", *["partition"] * bool(keys)]).to_pylist():
+    for action in actions.select(["path", "size_bytes", *partitions]).to_pylist():
         if re.match(r"[\w+.-]+:/|/|\.\./", action["path"]):
             raise InputError(
                 f"the Delta table {root} has files outside its folder, as a shallow clone does; "
                 f"{AS_TABLE}"
             )
-        values = action.get("partition") or {}
+        values = (action[partitions[0]] if partitions else None) or {}
         partition = {key: _text(values.get(key)) for key in keys}
         location = root / unquote(action["path"])
         files.append(DataFile(location, action["size_bytes"], partition, columns))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
 
@@ -124,8 +125,10 @@ def mixed_array(values: Sequence[object], field: Field, dialect: Dialect) -> pa.
 
 
 def float_text(number: float, dialect: Dialect) -> str:
-    """A number that stands among texts, written so that --decimal does not change its value."""
+    """A number that stands among texts, written so that no decimal mark can change its value."""
     text = repr(float(number)).removesuffix(".0")
+    if re.fullmatch(r"-?\d+\.\d{3}", text):  # Beside the text 1,5 this would pass for thousands.
+        text += "0"
     return text.replace(".", dialect.decimal or ".")
 
 

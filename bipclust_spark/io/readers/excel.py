@@ -10,7 +10,7 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import islice
 from typing import Any
@@ -23,6 +23,7 @@ from bipclust_spark.io.readers.archives import MAX_UNPACKED_BYTES, choose, find_
 from bipclust_spark.io.readers.arrays import float_text
 from bipclust_spark.io.text.dialect import Dialect
 from bipclust_spark.io.text.layout import MAX_TITLE_LINES, Layout
+from bipclust_spark.io.text.names import find_column
 
 MAX_ROWS = 1 << 20  # This is Excel's own limit.
 MAX_CELLS = 20_000_000
@@ -92,7 +93,7 @@ def _text_of(book: Any, file: DataFile, fields: Sequence[Field], dialect: Dialec
     layouts = {}
     for title, sheet in sheets.items():
         sheet.reset_dimensions()  # Some writers declare a wrong size, which would cut rows off.
-        head = _as_csv(islice(_rows(sheet), MAX_TITLE_LINES + 1), dialect)
+        head = _as_csv(islice(_rows(sheet), MAX_TITLE_LINES + 1), (), dialect)
         layouts[title] = find_layout(head, file, fields, dialect)
     title = choose(layouts, file, "sheet")
     layout = layouts[title]
@@ -100,7 +101,8 @@ def _text_of(book: Any, file: DataFile, fields: Sequence[Field], dialect: Dialec
     # A sheet omits blank cells at the end of a row, and may have notes at the side of its table.
     width = len(layout.names)
     rows = ([*row[:width], *[None] * (width - len(row))] for row in _rows(sheets[title]))
-    return _as_csv(rows, dialect)
+    numbers = {find_column(f.name, layout.names) for f in fields if f.kind == "number"}
+    return _as_csv(rows, numbers, dialect)
 
 
 def _rows(sheet: Any) -> Iterator[Sequence[object]]:
@@ -114,18 +116,21 @@ def _rows(sheet: Any) -> Iterator[Sequence[object]]:
         yield row
 
 
-def _as_csv(rows: Iterable[Sequence[object]], dialect: Dialect) -> bytes:
+def _as_csv(
+    rows: Iterable[Sequence[object]], numbers: Container[int | None], dialect: Dialect
+) -> bytes:
+    """The text of `rows`, in which the columns at the positions `numbers` are read as numbers."""
     text = io.StringIO()
     writer = csv.writer(text)
     for row in rows:
-        writer.writerow([_cell_text(cell, dialect) for cell in row])
+        writer.writerow([_cell_text(cell, at in numbers, dialect) for at, cell in enumerate(row)])
         if text.tell() > MAX_UNPACKED_BYTES:  # Many cells can refer to one long text.
             raise InputError(f"a sheet may have {MAX_UNPACKED_BYTES >> 20} MiB of text; {_SAVE_AS}")
     return text.getvalue().encode(errors="replace")
 
 
-def _cell_text(cell: object, dialect: Dialect) -> str:
-    if isinstance(cell, float):
+def _cell_text(cell: object, is_number: bool, dialect: Dialect) -> str:
+    if is_number and isinstance(cell, float):
         return float_text(cell, dialect)
     if isinstance(cell, bool):
         return str(cell).lower()

@@ -42,7 +42,7 @@ _DECODER = json.JSONDecoder(
     parse_int=_Number, parse_float=_Number, parse_constant=_Number, strict=False
 )
 _CHECKED_BLOCKS = 256  # These are 16 MiB of unpacked text.
-_GAP = re.compile(r"[\s\x1e,]*")
+_GAP = re.compile(r"(?:[\s\x1e,]+|(?://|#|```).*)*")  # Comments may stand between the records.
 _HADOOP_LINE_LIMIT = "mapreduce.input.linerecordreader.line.maxlength"
 _LENIENT = {"allowUnquotedControlChars": "true", "allowSingleQuotes": "false"}
 _ONE_A_LINE = (
