@@ -48,7 +48,6 @@ def read_snapshot(root: Location) -> Snapshot:
     """Read the log of the table in `root`, and refuse a table that its files don't fully give."""
     try:
         from deltalake import DeltaTable
-        from deltalake.exceptions import DeltaError
     except ImportError:
         raise InputError(
             f"{root} is a Delta table, and to read its log takes the package deltalake. "
@@ -60,7 +59,9 @@ def read_snapshot(root: Location) -> Snapshot:
             table = DeltaTable(copy)
             _refuse_features(root, table)
             return Snapshot(table.version(), _files(root, table))
-        except (DeltaError, OSError) as error:
+        except InputError:
+            raise
+        except Exception as error:  # Some versions of deltalake raise no narrower class.
             cause = str(error).strip().partition("\n")[0].replace(copy, str(root))[:200]
             raise InputError(
                 f"the log of the Delta table {root} can't be read ({cause}); {AS_TABLE}"
