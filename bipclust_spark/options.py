@@ -14,6 +14,7 @@ import numbers
 import os
 import types
 from collections.abc import Iterable, Mapping
+from datetime import date
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
 from bipclust_spark.errors import InputError
@@ -122,6 +123,8 @@ class Option:
             return _SWITCH[str(value).lower()]
         if isinstance(value, numbers.Integral) and not isinstance(value, bool):
             value = str(value)  # An arm or a stratum's size may be written as a number.
+        if isinstance(value, date):
+            value = value.isoformat()
         if not isinstance(value, str):
             raise self._refusal("text", value)
         if self.choices and value not in self.choices:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from bipclust_spark.analysis.headline import headlines
 from bipclust_spark.errors import InputError
 from bipclust_spark.report import analysis, demo, design, plan, reproduction
 from bipclust_spark.report.document import Displayed, Report
@@ -158,13 +159,24 @@ class Analysis(_Result):
 
     @property
     def results(self) -> pd.DataFrame:
-        """A row for each metric, arm and estimator."""
+        """A row for each metric, arm and estimator, and with `by` for each `segment` too."""
         return pd.DataFrame(self.summary["results"]).drop(
             columns=["direct", "interference"], errors="ignore"
         )
 
+    @property
+    def timeline(self) -> pd.DataFrame:
+        """A row for each metric, arm and date, whose intervals hold for all days together."""
+        if "timeline" not in self.summary:
+            raise InputError("The analysis has no timeline: give it `time` and `planned_end`.")
+        return pd.DataFrame(self.summary["timeline"])
+
     def effect(
-        self, metric: str | None = None, estimator: str | None = None, arm: str | None = None
+        self,
+        metric: str | None = None,
+        estimator: str | None = None,
+        arm: str | None = None,
+        segment: str | None = None,
     ) -> Effect:
         """One effect. With no `estimator` it is the headline: the estimate to decide on.
 
@@ -173,10 +185,13 @@ class Analysis(_Result):
             estimator: The estimator. The headline's interval is at least as wide as that of its
                 estimator's own row, since it also spans that of the randomization test.
             arm: The arm, which may be left out if only one is compared with control.
+            segment: A value of the column `by`. By default the effect is that on all units.
         """
-        rows = [row for row in self.summary["results"] if row.get("segment") is None]
+        rows = [{"segment": None} | row for row in self.summary["results"]]
+        rows = _matching(rows, "segment", None if segment is None else str(segment))
         rows = _matching(_matching(rows, "metric", metric), "arm", arm)
-        headline = {} if estimator else analysis.headline_rows(self.summary, rows)[0]
+        leads = headlines(rows, str(segment)) or analysis.headline_rows(self.summary, rows)
+        headline = {} if estimator else leads[0]
         (row,) = _matching(rows, "estimator", estimator or headline["estimator"])
         return Effect(**{each.name: (row | headline)[each.name] for each in fields(Effect)})
 
@@ -186,8 +201,10 @@ class Analysis(_Result):
 
 def _matching(rows: list[dict[str, Any]], key: str, wanted: str | None) -> list[dict[str, Any]]:
     names = list(dict.fromkeys(row[key] for row in rows))
-    if wanted in names or (wanted is None and len(names) == 1):
-        return [row for row in rows if wanted in (None, row[key])]
+    if wanted in names:
+        return [row for row in rows if row[key] == wanted]
+    if wanted is None and len(names) == 1:
+        return rows
     raise InputError(f"`{key}` must be one of {', '.join(map(repr, names))}, not {wanted!r}.")
 
 

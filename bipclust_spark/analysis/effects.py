@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -32,11 +32,22 @@ def effects(
         for arm in trial.treatments
         for estimator in estimators
     ]
-    for estimator in estimators:
-        tested = [r for r in rows if r["estimator"] == estimator.name and r["p_value"] is not None]
+    adjust(rows)
+    return rows
+
+
+def adjust(rows: Sequence[Row]) -> None:
+    """Set `p_holm` in these rows, with one family for each estimator."""
+    for estimator in {row["estimator"] for row in rows}:
+        tested = [r for r in rows if r["estimator"] == estimator and r["p_value"] is not None]
         for row, adjusted in zip(tested, holm([row["p_value"] for row in tested]), strict=True):
             row["p_holm"] = adjusted
-    return rows
+
+
+def add_note(rows: Iterable[Row], note: str) -> None:
+    """Add a sentence to the `note` of these rows."""
+    for row in rows:
+        row["note"] = f"{row['note']} {note}" if row["note"] else note
 
 
 def holm(p_values: Sequence[float]) -> list[float]:

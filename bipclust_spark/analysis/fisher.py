@@ -7,7 +7,7 @@ the test keeps its level with few clusters and skewed spend, where the t test do
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -24,6 +24,7 @@ _DRAWS = 9_999
 _FEWEST_DRAWS = 999
 # Clusters times draws stays below this, until the draws are down to the fewest.
 _MOST_SHUFFLED = 10**8
+_MOST_KEPT = 5 * 10**6
 _TIE = 1e-10
 
 
@@ -56,6 +57,20 @@ class NullDistribution:
         defined = self.differences[~np.isnan(self.differences)]
         return float(np.mean(np.abs(defined) >= abs(self.observed) - self.tolerance))
 
+    @property
+    def estimate(self) -> float:
+        """The effect that leaves no difference under the real assignment."""
+        return self.observed / (self.observed_slope or math.inf)
+
+    def p_values(self, effect: float) -> Floats:
+        """The p-value of each assignment, had it been the real one, with `effect` taken out."""
+        sizes = np.abs(self.differences - effect * self.slopes)
+        order = np.argsort(sizes)[: np.count_nonzero(~np.isnan(sizes))]
+        smaller = np.searchsorted(sizes[order], sizes[order] - self.tolerance)
+        p_values = np.ones(len(sizes))
+        p_values[order] = 1 - smaller / len(order)
+        return p_values
+
     def interval(self, alpha: float) -> tuple[float, float] | None:
         """The effects that the test does not reject at the level `alpha`.
 
@@ -84,13 +99,46 @@ def randomization_test(
     return RandomizationTest(null.p_value(), null.exact, null.interval(alpha))
 
 
-def null_distribution(
-    trial: Trial, arm: Any, covariates: Sequence[str] = (), seed: int = 0
-) -> NullDistribution:
+class Redraws(NamedTuple):
+    """Assignments of the clusters of one arm and control, in batches of clusters × assignments.
+
+    An entry is 1 where the cluster gets that arm. `exact` says whether these are all there are.
+    """
+
+    batches: Iterable[Floats]
+    exact: bool
+
+
+def redraw(trial: Trial, arm: Any, seed: int, most_enumerated: int, draws: int) -> Redraws:
     """Split the clusters of `arm` and control again, while other arms stay as they are.
 
-    The covariates are fitted without the arms, so the test is exact with them too. The same arms
-    and seed give the same assignments in the same order, whatever the outcomes.
+    The same arms and seed give the same assignments in the same order, whatever the outcomes.
+    The batches are made as they are read, once.
+    """
+    law = trial.randomization.among((trial.arms == arm) | (trial.arms == trial.control))
+    assignments = law.assignments(seed, most_enumerated=most_enumerated, draws=draws)
+    treated = law.codes[law.arms == arm][0]
+    batches = (np.ascontiguousarray(treated == batch.T, dtype=float) for batch in assignments)
+    return Redraws(batches, assignments.exact)
+
+
+def shared_redraws(trial: Trial, arm: Any, seed: int) -> Redraws:
+    """Redraws that are few enough to be kept, for the days or the segments of one comparison."""
+    draws = int(np.clip(_MOST_KEPT // len(trial.arms), _FEWEST_DRAWS, _DRAWS))
+    batches, exact = redraw(trial, arm, seed, 2 * draws, draws)
+    return Redraws(list(batches), exact)
+
+
+def null_distribution(
+    trial: Trial,
+    arm: Any,
+    covariates: Sequence[str] = (),
+    seed: int = 0,
+    redraws: Redraws | None = None,
+) -> NullDistribution:
+    """The difference between `arm` and control under `redraws`, or under new ones from `seed`.
+
+    The covariates are fitted without the arms, so the test is exact with them too.
     """
     sums, compared = trial.sums, (trial.arms == arm) | (trial.arms == trial.control)
     law = trial.randomization.among(compared)
@@ -102,13 +150,13 @@ def null_distribution(
     # Within a small stratum the denominator of a ratio is often 0, so there the units count.
     sizes = (sums.sizes if law.is_stratified else trial.denominators)[compared]
 
-    draws = int(np.clip(_MOST_SHUFFLED // len(sizes), _FEWEST_DRAWS, _DRAWS))
-    most = min(MOST_ENUMERATED, _MOST_SHUFFLED // len(sizes))
-    assignments = law.assignments(seed, most_enumerated=most, draws=draws)
-    treated = law.codes[law.arms == arm][0]
+    if redraws is None:
+        draws = int(np.clip(_MOST_SHUFFLED // len(sizes), _FEWEST_DRAWS, _DRAWS))
+        most = min(MOST_ENUMERATED, _MOST_SHUFFLED // len(sizes))
+        redraws = redraw(trial, arm, seed, most, draws)
     difference = _Difference(totals, sizes, law.strata)
-    drawn = np.hstack([difference(batch == treated) for batch in assignments])
-    observed, observed_slope = difference((law.arms == arm)[None])[:, 0]
+    drawn = np.hstack([difference(batch) for batch in redraws.batches])
+    observed, observed_slope = difference((law.arms == arm)[:, None].astype(float))[:, 0]
 
     # Assignments that tie but for rounding must count, also where the covariates explain all.
     spread = math.sqrt(sums.variance(trial.null_residual()))
@@ -121,7 +169,7 @@ def null_distribution(
         float(orientation * observed),
         float(abs(observed_slope)),
         float(tolerance),
-        assignments.exact,
+        redraws.exact,
     )
 
 
@@ -135,9 +183,8 @@ class _Difference:
         self._is_stratified = bool(strata.any())
         self._empty = _TIE * np.abs(sizes).sum()
 
-    def __call__(self, is_treated: NDArray[np.bool_]) -> Floats:
-        """A column for each row of `is_treated`, which is an assignment."""
-        indicators = np.ascontiguousarray(is_treated.T, dtype=float)
+    def __call__(self, indicators: Floats) -> Floats:
+        """A column for each column of `indicators`, which is an assignment."""
         treated = np.array([matrix @ indicators for matrix in self._by_stratum])
         control = self._whole[:, :, None] - treated
         both = (np.abs(treated[0]) > self._empty) & (np.abs(control[0]) > self._empty)

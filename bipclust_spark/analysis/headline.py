@@ -21,11 +21,12 @@ TOTAL = "total"
 _PREFERENCE = (TOTAL, "cuped", "dim")
 
 
-def headlines(results: Iterable[Row]) -> list[dict[str, Any]]:
-    """A row for each metric and arm, in the order of the results."""
+def headlines(results: Iterable[Row], segment: str | None = None) -> list[dict[str, Any]]:
+    """A row for each metric and arm, in the order of the results: of all units, or a segment."""
     comparisons: dict[tuple[str, str], dict[str, Row]] = {}
     for row in results:
-        comparisons.setdefault((row["metric"], row["arm"]), {})[row["estimator"]] = row
+        if row.get("segment") == segment:
+            comparisons.setdefault((row["metric"], row["arm"]), {})[row["estimator"]] = row
     return [_headline(_choose(rows)) for rows in comparisons.values()]
 
 

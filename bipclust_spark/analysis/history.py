@@ -9,6 +9,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from bipclust_spark.analysis import forecast
+from bipclust_spark.analysis.capping import capped, caps_of
 from bipclust_spark.analysis.cluster_sums import DENOMINATOR, OUTCOME
 from bipclust_spark.analysis.outcomes import Metric, Observed, Request
 from bipclust_spark.analysis.reduction import cluster_sums
@@ -49,12 +50,19 @@ def read_history(
 
 
 def with_forecasts(
-    observed: Observed, history: DataFrame, request: Request, scratch: Scratch, *, fitted: bool
+    observed: Observed,
+    history: DataFrame,
+    request: Request,
+    scratch: Scratch,
+    *,
+    fitted: bool,
+    cap: float | None = None,
 ) -> Observed:
     """Add each metric's forecast as a covariate. `observed.frame` must have the units' ids.
 
     Unless it may be `fitted` to the outcomes, the forecast is the past's middle sum. A timeline
-    needs that, because a day's interval must not depend on the days after it.
+    needs that, because a day's interval must not depend on the days after it. With `cap`, the
+    forecasts are capped at that quantile, as the outcomes are.
     """
     past = history.drop("unit").columns
     frame = observed.frame.join(history.withColumn("has_past", F.lit(1.0)), "unit", "left")
@@ -67,6 +75,9 @@ def with_forecasts(
         )
 
     forecasts = _forecasts(frame, observed, request, fitted)
+    if cap is not None:
+        caps = zip(forecasts, caps_of(frame, list(forecasts.values()), cap), strict=True)
+        forecasts = {name: capped(forecasts[name], limit) for name, limit in caps}
     aliases = {name: f"forecast_{number}" for number, name in enumerate(forecasts)}
     frame = frame.withColumns({aliases[name]: value for name, value in forecasts.items()})
     frame = _with_cluster_means(frame.drop(*past), list(aliases.values()))

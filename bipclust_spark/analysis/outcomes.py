@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import pandas as pd
 from pyspark.sql import Column, DataFrame
@@ -96,6 +96,7 @@ class Observed:
     left_out: dict[str, int]
     warnings: list[str]
     rows: DataFrame  # those of the outcomes, under the aliases; events have an `item` as well
+    cuts: Sequence[Mapping[str, Any]] = ()  # what a cap took from each column
 
 
 def observe(

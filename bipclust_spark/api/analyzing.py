@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from datetime import date
 from typing import Literal
 
 from bipclust_spark.api.calling import Path, Table, public
@@ -27,6 +28,9 @@ def analyze(
     alpha: float = 0.05,
     missing: Literal["error", "drop", "zero"] = "error",
     control: str | int | None = None,
+    planned_end: str | date | None = None,
+    cap: float | None = None,
+    by: str | None = None,
     edges: Table | None = None,
     gamma: float | None = None,
     lipschitz: float | None = None,
@@ -67,6 +71,10 @@ def analyze(
         alpha: The level of tests and intervals.
         missing: What becomes of a unit with no outcome.
         control: The arm that the others are compared with. By default it is "control".
+        planned_end: The last day of the test. With `time`, the analysis has a `timeline` whose
+            intervals hold for all days together, and later rows are left out.
+        cap: Limit each unit's total at this quantile of the totals above 0, such as 0.99.
+        by: A column with an attribute from before the test, whose values are the segments.
         edges: An interaction log, for bias diagnostics and the exposure-corrected estimate.
         gamma: Give the bias if outcomes have this slope in the exposure.
         lipschitz: Bound the bias if no outcome is steeper than this in the exposure.

@@ -7,17 +7,21 @@ from functools import partial
 from typing import Any
 
 from bipclust_spark.analysis import bias, checks
-from bipclust_spark.analysis.effects import Row, effects
+from bipclust_spark.analysis.capping import cap_outliers
+from bipclust_spark.analysis.effects import Row, add_note, effects
 from bipclust_spark.analysis.events.reading import Events, reduce_events, survey_events
 from bipclust_spark.analysis.events.summary import summarize
 from bipclust_spark.analysis.evidence import Evidence, Trials
-from bipclust_spark.analysis.headline import headlines
+from bipclust_spark.analysis.headline import TOTAL, headlines
 from bipclust_spark.analysis.interference import Exposed, expose
 from bipclust_spark.analysis.outcomes import Missing, Observed, observe
+from bipclust_spark.analysis.timeline.schedule import DatedRows, date_text, parse_day, read_dated
 from bipclust_spark.clustering.budget import task_edges_of
 from bipclust_spark.commands.base import command
 from bipclust_spark.commands.inputs import inherit, read_arms, read_log, reading
 from bipclust_spark.commands.metrics import MetricSettings, digest, with_history
+from bipclust_spark.commands.monitoring import mark_single_looks, monitor
+from bipclust_spark.commands.segmenting import by_segment
 from bipclust_spark.commands.workspace import Workspace, workspace
 from bipclust_spark.errors import InputError
 from bipclust_spark.graph.edges import Edges
@@ -33,6 +37,8 @@ from bipclust_spark.store.migrations import first_release_fingerprint
 
 ANALYSIS = "analysis.json"
 
+_UNCAPPED = "The total effect is fitted to single events, and is not capped."
+
 _constant = partial(option, default=None, minimum=0, maximum=1e50)
 
 
@@ -47,6 +53,23 @@ class AnalyzeSettings(MetricSettings, OutputSettings):
     missing: Missing = option("what becomes of a unit with no outcome", default="error")
     control: str | None = option(
         "the arm that the others are compared with (default: control)", default=None, metavar="ARM"
+    )
+    planned_end: str | None = option(
+        "the last day of the test; with --time, adds a timeline that may be looked at daily",
+        default=None,
+        metavar="DATE",
+    )
+    cap: float | None = option(
+        "limit a unit's total at this quantile of the totals above 0",
+        default=None,
+        metavar="QUANTILE",
+        minimum=0.5,
+        maximum=1,
+    )
+    by: str | None = option(
+        "an attribute from before the test, whose values are the segments",
+        default=None,
+        metavar="COLUMN",
     )
     edges: Source | None = option(
         "the interaction log, for bias diagnostics and the exposure-corrected estimate",
@@ -81,6 +104,15 @@ class AnalyzeSettings(MetricSettings, OutputSettings):
                 raise InputError(f"--{name} needs --edges.")
         if self.bound is not None and self.delta is None:
             raise InputError("--bound needs --delta.")
+        if self.planned_end is not None:
+            if self.time is None:
+                raise InputError("--planned-end needs --time, the column that dates the outcomes.")
+            object.__setattr__(self, "planned_end", date_text(parse_day(self.planned_end)))
+
+    @property
+    def has_history(self) -> bool:
+        """Without `time`, a table that holds no covariate may be there for `by` alone."""
+        return super().has_history and not (self.by is not None and self.time is None)
 
 
 @command(AnalyzeSettings)
@@ -92,6 +124,11 @@ def analyze(settings: AnalyzeSettings) -> Analysis:
         )
         settings = inherit(work, settings, assignment.design, settings.edges, settings.events)
         control = assignment.control(settings.control)
+        dated = _dated(work, settings)
+        if dated is not None and dated.shortened is not None:
+            name = "outcomes" if settings.events is None else "events"
+            shortened: dict[str, Any] = {name: dated.shortened}
+            settings = replace(settings, **shortened)
         evidence = Evidence(assignment, control, _observe(work, settings, assignment))
         if settings.events is not None:
             evidence = replace(evidence, events=_events(work, settings, evidence))
@@ -117,20 +154,63 @@ def analyze(settings: AnalyzeSettings) -> Analysis:
             "left_out": evidence.observed.left_out,
             "warnings": warnings,
         }
+        _add_live_parts(work, settings, evidence, dated, summary)
         work.fingerprints["outcomes"] = _fingerprint(work, evidence, trials, summary)
         return Analysis(work.publish(summary, describe))
 
 
+def _dated(work: Workspace, settings: AnalyzeSettings) -> DatedRows | None:
+    if settings.planned_end is None or settings.time is None:
+        return None
+    request = settings.request(settings.outcomes, settings.missing)
+    with reading(request.name):
+        end = parse_day(settings.planned_end)
+        return read_dated(work.spark, request, settings.time, settings.time_format, end)
+
+
+def _add_live_parts(
+    work: Workspace,
+    settings: AnalyzeSettings,
+    evidence: Evidence,
+    dated: DatedRows | None,
+    summary: Summary,
+) -> None:
+    """Add what `--cap`, `--by` and `--planned-end` ask for. The headline and checks are settled."""
+    if cuts := evidence.observed.cuts:
+        summary["cap"] = list(cuts)
+        work.fingerprints["capped"] = digest([], cuts)
+        add_note((row for row in summary["results"] if row["estimator"] == TOTAL), _UNCAPPED)
+    if settings.by is not None:
+        with step("Estimating the effects by segment"):
+            rows, summary["segments"] = by_segment(
+                work, settings, evidence, settings.by, settings.seed
+            )
+        summary["results"] = [row | {"segment": None} for row in summary["results"]] + rows
+    if dated is not None:
+        request = settings.request(settings.outcomes, settings.missing)
+        with step("Estimating the effects day by day"):
+            summary |= monitor(
+                work, dated, request, evidence, settings.cap, settings.alpha, settings.seed
+            )
+        mark_single_looks(summary["results"], dated.schedule)
+
+
 def _observe(work: Workspace, settings: AnalyzeSettings, assignment: Assignment) -> Observed:
     request = settings.request(settings.outcomes, settings.missing)
-    joins_log = settings.edges is not None
-    units = assignment.frame.select("unit", "cluster", *(["arm"] if joins_log else []))
+    is_joined = any(
+        each is not None for each in (settings.edges, settings.planned_end, settings.by)
+    )
+    units = assignment.frame.select("unit", "cluster", *(["arm"] if is_joined else []))
     with step("Joining the outcomes"):
         count = int(assignment.sizes.sum())
-        ids = joins_log or settings.has_history or settings.events is not None
+        ids = is_joined or settings.has_history or settings.events is not None
         observed = observe(units, count, request, work.scratch, ids=ids)
     work.warn(observed.warnings)
-    return with_history(work, settings, request, observed)
+    if settings.cap is not None:
+        with step("Capping the outliers"):
+            observed = cap_outliers(observed, request.metrics, settings.cap)
+    fitted = settings.planned_end is None
+    return with_history(work, settings, request, observed, fitted=fitted, cap=settings.cap)
 
 
 def _events(work: Workspace, settings: AnalyzeSettings, evidence: Evidence) -> Events:

@@ -109,7 +109,7 @@ class MetricSettings(EdgeSettings, TimeSettings):
             source,
             self.metrics,
             self.covariate,
-            None if self.has_history else self.pre_period,
+            self.pre_period if self.covariate else None,
             missing,
             self.unit,
             self.dialect,
@@ -131,6 +131,7 @@ def with_history(
     observed: Observed,
     *,
     fitted: bool = True,
+    cap: float | None = None,
 ) -> Observed:
     """Add the forecasts from dated `--pre-period` rows, if there are such rows."""
     if not settings.has_history or settings.pre_period is None or settings.time is None:
@@ -138,7 +139,7 @@ def with_history(
     with reading("pre_period"):
         source, scratch = settings.pre_period, work.scratch
         history = read_history(source, request, settings.time, settings.time_format, scratch)
-        return with_forecasts(observed, history, request, scratch, fitted=fitted)
+        return with_forecasts(observed, history, request, scratch, fitted=fitted, cap=cap)
 
 
 def digest(sums: Iterable[ClusterSums], counts: Any) -> str:

@@ -7,7 +7,9 @@ arms for the batches. So the estimates are the same, and every test and interval
 
 from __future__ import annotations
 
-from pyspark.sql import DataFrame
+from collections.abc import Mapping
+
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from bipclust_spark.errors import InputError
@@ -31,16 +33,26 @@ def in_batches(assignment: DataFrame) -> DataFrame:
     if len(arms) > MAX_ARMS:
         raise InputError(f"The assignment has more than {MAX_ARMS} arms, the limit.")
 
-    units, first, choices = sum(count for _, count in arms), 0, []
-    lot = F.xxhash64(F.lit("bipclust batches"), "unit")
-    for arm, count in sorted(arms, key=lambda row: str(row.arm)):
-        batches = max(2, round(BATCHES * count / units))
-        choices.append(F.when(F.col("arm").eqNullSafe(arm), first + F.pmod(lot, F.lit(batches))))
-        first += batches
+    units = sum(count for _, count in arms)
+    batch, batch_arms = batch_of("unit", dict(arms), BATCHES)
     notes.decided(
         "batches",
-        f"The {units:,} units were randomized one by one. Standard errors come from {first:,} "
-        "random batches of them.",
+        f"The {units:,} units were randomized one by one. Standard errors come from "
+        f"{len(batch_arms):,} random batches of them.",
         "cluster",
     )
-    return assignment.withColumn("batch", F.coalesce(*choices).cast("string"))
+    return assignment.withColumn("batch", batch)
+
+
+def batch_of(column: str, counts: Mapping[str, int], batches: int) -> tuple[Column, list[str]]:
+    """A row's batch, by a hash of `column`, and the arm of each of about this many `batches`.
+
+    Each `arm` gets batches in proportion to its count. They are numbered from 0, as text.
+    """
+    lot, choices = F.xxhash64(F.lit("bipclust batches"), column), []
+    arms: list[str] = []
+    for arm in sorted(counts, key=str):
+        own = max(2, round(batches * counts[arm] / sum(counts.values())))
+        choices.append(F.when(F.col("arm").eqNullSafe(arm), len(arms) + F.pmod(lot, F.lit(own))))
+        arms += [arm] * own
+    return F.coalesce(*choices).cast("string"), arms

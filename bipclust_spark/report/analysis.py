@@ -5,46 +5,48 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from functools import partial
 from itertools import groupby
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from bipclust_spark.analysis.estimators.registry import ESTIMATORS
 from bipclust_spark.analysis.headline import TOTAL, headlines
+from bipclust_spark.report import timeline
 from bipclust_spark.report.analysis_bias import bias_sections
 from bipclust_spark.report.analysis_total import total_sections
 from bipclust_spark.report.document import Figure, Plot, Report, Section, Table
 from bipclust_spark.report.formats import count, interval, number, p_value, percent
-from bipclust_spark.report.plots import ACCENT, CONTRAST, INK, MUTED, short
-from bipclust_spark.report.record import settings_section
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from bipclust_spark.report.plots import draw_effects, short
+from bipclust_spark.report.record import level_text, settings_section
+from bipclust_spark.report.segments import cap_sections, segment_sections
 
 Summary = Mapping[str, Any]
-
-_COLORS = {"dim": ACCENT, "cuped": ACCENT, "ips": MUTED}
 
 
 def describe(summary: Summary) -> Report:
     """The report for the content of `analysis.json`."""
+    segments = segment_sections(summary)
+    summary = {**summary, "results": [r for r in summary["results"] if r.get("segment") is None]}
     by_metric = groupby(summary["results"], key=lambda row: row["metric"])
     effects = [_effects(summary, metric, list(rows)) for metric, rows in by_metric]
+    finding, figures = _finding(summary) + timeline.finished_caveat(summary), _figures(summary)
+    if timeline.is_running(summary):
+        finding = timeline.running_finding(summary)
+        figures = [*timeline.running_figures(summary), figures[-1]]
     return Report(
         title="Experiment analysis",
-        finding=_finding(summary),
+        finding=finding,
         warnings=summary["warnings"],
-        figures=_figures(summary),
+        figures=figures,
         sections=[
+            *timeline.timeline_sections(summary),
             *effects,
             *total_sections(summary),
+            *segments,
+            *cap_sections(summary),
             *bias_sections(summary),
             _checks(summary),
             *settings_section(summary),
         ],
     )
-
-
-def _level(summary: Summary) -> str:
-    return f"{100 * (1 - summary['settings']['alpha']):g}%"
 
 
 def headline_rows(summary: Summary, rows: Sequence[Summary]) -> list[dict[str, Any]]:
@@ -117,7 +119,7 @@ def _verdict(summary: Summary, row: Summary) -> str:
         verdict = "which chance could explain among this many comparisons"
     else:
         verdict = "more than chance explains"
-    return f" ({_level(summary)} interval {interval(row['ci_low'], row['ci_high'])}), {verdict}"
+    return f" ({level_text(summary)} interval {interval(row['ci_low'], row['ci_high'])}), {verdict}"
 
 
 def _figures(summary: Summary) -> list[Figure]:
@@ -156,10 +158,10 @@ def _effects(summary: Summary, metric: str, rows: Sequence[Summary]) -> Section:
         ]
         for row in rows
     ]
-    columns = ["Estimator", "Effect", f"{_level(summary)} interval", "Lift", *tests.values()]
+    columns = ["Estimator", "Effect", f"{level_text(summary)} interval", "Lift", *tests.values()]
     blocks: list[Table | Plot] = [Table(columns, cells)]
     if drawn := {label(row): row for row in rows if row["estimate"] is not None}:
-        caption = f"Effects with their {_level(summary)} intervals"
+        caption = f"Effects with their {level_text(summary)} intervals"
         blocks.insert(0, Plot(caption, partial(draw_effects, drawn), 0.7 + 0.35 * len(drawn)))
 
     noted: dict[str, list[str]] = {}
@@ -204,16 +206,3 @@ def _checks(summary: Summary) -> Section:
         Table(["Metric", "Arm", "Cluster", "Share"], largest, 2, "Largest share of the variance"),
     ]
     return Section("Checks", note, [table for table in tables if table.rows], brief=False)
-
-
-def draw_effects(rows: Mapping[str, Summary], axes: Axes) -> None:
-    for place, row in enumerate(rows.values()):
-        color = _COLORS.get(row["estimator"], CONTRAST)
-        if row["ci_low"] is not None:
-            axes.plot([row["ci_low"], row["ci_high"]], [place, place], color=color, linewidth=2)
-        axes.plot(row["estimate"], place, "o", color=color)
-    axes.axvline(0, color=INK, linewidth=1)
-    axes.set_yticks(range(len(rows)), list(rows))
-    axes.set_ylim(len(rows) - 0.5, -0.5)
-    axes.tick_params(axis="y", length=0, labelcolor=INK)
-    axes.grid(axis="x")

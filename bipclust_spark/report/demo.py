@@ -6,11 +6,11 @@ from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from bipclust_spark.report.analysis import draw_effects, title
+from bipclust_spark.report.analysis import title
 from bipclust_spark.report.document import Plot, Report, Section, Table
 from bipclust_spark.report.formats import count, interval, number, percent
 from bipclust_spark.report.plan import design_name
-from bipclust_spark.report.plots import SERIES
+from bipclust_spark.report.plots import SERIES, draw_effects
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,6 +9,11 @@ from bipclust_spark.report.document import Section, Table
 from bipclust_spark.report.formats import number, percent
 
 
+def level_text(summary: Mapping[str, Any]) -> str:
+    """The level of the intervals, such as "95%"."""
+    return f"{100 * (1 - summary['settings']['alpha']):g}%"
+
+
 def leak_is_share(summary: Mapping[str, Any]) -> bool:
     """An unnormalized leak is in the units of the weights, and no percentage."""
     settings = summary.get("settings", {})
