@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from bipclust_spark import steps as steps
     from bipclust_spark.api.analyzing import analyze
     from bipclust_spark.api.designing import assign, design, open_design, place, score
+    from bipclust_spark.api.exporting import export
     from bipclust_spark.api.folding import clustered_graph, fold, fold_graph
     from bipclust_spark.api.planning import plan
     from bipclust_spark.api.studies import demo, reproduce
@@ -39,6 +40,7 @@ __all__ = [
     "compare_designs",
     "demo",
     "design",
+    "export",
     "fold",
     "fold_graph",
     "open_design",
@@ -64,6 +66,7 @@ _HOMES = {
     "Placer": "placement.placer",
     "open_placer": "placement.placer",
     "score": "api.designing",
+    "export": "api.exporting",
     "analyze": "api.analyzing",
     "fold": "api.folding",
     "fold_graph": "api.folding",

@@ -27,6 +27,7 @@ COMMANDS = {
     "design": "cluster the units of a log, and draw their arms",
     "assign": "draw new arms for stored clusters",
     "place": "give arms to the units that arrived after a design",
+    "export": "write the files that serve the arms",
     "analyze": "estimate effects, with intervals and bias diagnostics",
     "score": "measure the leak of any clustering",
     "fold": "write the unit-by-unit graph of influence",

@@ -12,7 +12,7 @@ import pandas as pd
 
 from bipclust_spark.analysis.headline import headlines
 from bipclust_spark.errors import InputError
-from bipclust_spark.report import analysis, demo, design, plan, reproduction
+from bipclust_spark.report import analysis, demo, design, export, plan, reproduction
 from bipclust_spark.report.document import Displayed, Report
 
 if TYPE_CHECKING:
@@ -214,6 +214,14 @@ class Score(_Result):
 
     def report(self) -> Report:
         return design.describe(self.summary, title="Clustering score")
+
+
+@dataclass(frozen=True, repr=False)
+class Export(_Result):
+    """What `export` wrote. `summary` is the content of `export.json`."""
+
+    def report(self) -> Report:
+        return export.describe(self.summary)
 
 
 @dataclass(frozen=True, repr=False)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
@@ -139,14 +139,23 @@ class ResultFolder:
 
     def stage(self, name: str, table: DataFrame) -> DataFrame:
         """Write a table where no reader sees it until `publish`, and read it back from there."""
+        place = self.stage_with(name, table.write.parquet)
+        return table.sparkSession.read.schema(table.schema).parquet(place.pattern)
+
+    def stage_file(self, name: str, content: bytes) -> None:
+        """Write a file from this process, to be published with the rest."""
+        (self.private / "result" / name).write(content)
+
+    def stage_with(self, name: str, write: Callable[[str], object]) -> Location:
+        """Have Spark `write` a folder to the URI that it gets, to be published with the rest."""
         place = self.private / "result" / name
-        table.write.parquet(place.uri)
+        write(place.uri)
         if not place.find():
             raise InputError(
                 f"Spark wrote to {self.folder} on another machine. "
                 "Give --out a folder that both it and this process reach."
             )
-        return table.sparkSession.read.schema(table.schema).parquet(place.pattern)
+        return place
 
     def publish(
         self, summary: Mapping[str, Any], identity: Mapping[str, Any], page: str | None = None

@@ -1,0 +1,112 @@
+"""`bipclust export`: the files from which a profile store and a flag service serve the arms."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from bipclust_spark.analysis.checks import provenance
+from bipclust_spark.commands.base import command
+from bipclust_spark.commands.inputs import read_arms
+from bipclust_spark.commands.stored import design_behind, rule_of
+from bipclust_spark.commands.workspace import workspace
+from bipclust_spark.errors import InputError
+from bipclust_spark.placement.rule import HASH_DIGITS, Rule
+from bipclust_spark.progress import step
+from bipclust_spark.randomization.assignment import Assignment
+from bipclust_spark.report.export import describe
+from bipclust_spark.results import Design, Export
+from bipclust_spark.serving.flags import SERVICES, Flag
+from bipclust_spark.serving.tables import csv_bytes, formula_warnings, write_units
+from bipclust_spark.settings import OutputSettings, ReaderSettings, Source, option
+
+EXPORT = "export.json"
+UNITS, CLUSTERS, NEWCOMERS = "units", "clusters.csv", "newcomers.json"
+# A flag's rules are sent to every client. With more clusters, they read the unit's arm instead.
+MAX_LISTED_CLUSTERS = 10_000
+
+
+@dataclass(frozen=True)
+class ExportSettings(ReaderSettings, OutputSettings):
+    assignment: Source | Design = option(
+        "a design's folder, or any table of units, clusters and arms", metavar="PATH", kw_only=False
+    )
+    format: Literal["csv", "flagd", "growthbook"] = option(
+        "the flag service to write rules for, or csv for the tables alone", default="csv"
+    )
+    control: str | None = option(
+        "the arm of a unit that no rule matches (default: control)", default=None, metavar="ARM"
+    )
+    unit: str = option("the column of units", default="unit", metavar="COLUMN")
+
+    def check(self) -> None:
+        if self.out is None:
+            raise InputError("--out is required.")
+
+
+@command(ExportSettings)
+def export(settings: ExportSettings) -> Export:
+    """Write each unit's cluster, the newcomers' rule, and the rules from cluster to arm."""
+    names = (UNITS, CLUSTERS, NEWCOMERS, *(f"{service}.json" for service in SERVICES))
+    with workspace(settings, EXPORT, names) as work:
+        assert work.output is not None
+        assignment = read_arms(work, settings, settings.assignment, settings.unit)
+        work.warn(provenance(assignment, None).warnings)
+        files, units = {}, assignment.frame.select("unit", "arm")
+        if not assignment.is_batched:  # Batches are no clusters of the design.
+            rule = rule_of(design_behind(work, settings.assignment), len(assignment.clusters))
+            work.fingerprints["placement"] = rule.fingerprint
+            arms = zip(assignment.clusters, assignment.arms, strict=True)
+            files[CLUSTERS] = csv_bytes(["cluster", "arm"], arms)
+            files[NEWCOMERS] = _json(_newcomers(rule, assignment.clusters))
+            units = assignment.frame.select("unit", "cluster", "arm")
+        flag = None if settings.format == "csv" else _flag(assignment, settings.control)
+        if flag is not None:
+            work.identity["flag"] = flag.key
+            files[f"{settings.format}.json"] = _json(SERVICES[settings.format](flag))
+        if finished := work.finished():
+            return Export(finished)
+
+        count = int(assignment.sizes.sum())
+        with step("Writing the files"):
+            work.warn(formula_warnings(units))
+            work.output.stage_with(UNITS, lambda uri: write_units(units, uri, count))
+            for name, content in files.items():
+                work.output.stage_file(name, content)
+        summary = {
+            "units": count,
+            "clusters": assignment.cluster_count,
+            "files": [UNITS, *files],
+            "flag": flag
+            and {"key": flag.key, "attribute": flag.attribute, "default": flag.default},
+        }
+        return Export(work.publish(summary, describe))
+
+
+def _flag(assignment: Assignment, control: str | None) -> Flag:
+    key = (assignment.design or {}).get("settings", {}).get("experiment") or "bipclust"
+    members: dict[str, list[str]] = {arm: [] for arm in sorted(set(assignment.arms))}
+    if assignment.cluster_count > MAX_LISTED_CLUSTERS or assignment.is_batched:
+        return Flag(key, "arm", {arm: [arm] for arm in members}, assignment.control(control))
+    for cluster, arm in zip(assignment.clusters, assignment.arms, strict=True):
+        members[arm].append(cluster)
+    return Flag(key, "cluster", members, assignment.control(control))
+
+
+def _newcomers(rule: Rule, clusters: list[str]) -> dict[str, Any]:
+    """The placement rule, with the clusters as the other files name them."""
+    return {
+        "clusters": clusters,
+        "hash_digits": HASH_DIGITS,
+        "unit_prefix": rule.prefix("unit"),
+        "item_prefix": rule.prefix("item") if rule.new_items == "by_item" else None,
+        "items": {
+            item: None if place is None else clusters[place]
+            for item, place in sorted(rule.items.items())
+        },
+    }
+
+
+def _json(content: dict[str, Any]) -> bytes:
+    return json.dumps(content, indent=1).encode() + b"\n"

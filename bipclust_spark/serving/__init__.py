@@ -1,0 +1,1 @@
+"""The files from which other systems serve a design's arms."""
