@@ -124,8 +124,9 @@ def replay(
 ) -> pd.DataFrame:
     """A row for each estimator, over experiments that treat half of the units' `clusters`.
 
-    `bias` and `rmse` are multiples of the `truth`. They, and the shares of draws in which the 95%
-    interval `covers` it or a `spillover` is found, leave out the draws that were `withheld`.
+    `bias` and `rmse` are multiples of the `truth`, unless that is 0. They, and the shares of draws
+    in which the 95% interval `covers` it or a `spillover` is found, leave out the draws that were
+    `withheld`.
     """
     rng, count = np.random.default_rng(seed), clusters.max() + 1
     log = ClusteredLog(market.unit, market.item, clusters)
@@ -146,7 +147,7 @@ def replay(
 
 def _judge(found: pd.DataFrame, truth: float) -> dict[str, float]:
     given = found.dropna(subset=["estimate"])
-    errors = (given["estimate"] - truth) / abs(truth)
+    errors = (given["estimate"] - truth) / (abs(truth) or 1.0)
     return {
         "bias": errors.mean(),
         "rmse": (errors**2).mean() ** 0.5,
