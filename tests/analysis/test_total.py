@@ -58,7 +58,7 @@ def test_the_exposure_is_recentred_as_enumerating_the_draws_says(arms, strata):
     draw, views = draw_of(arms, strata), np.bincount(unit)
     cells = Views(unit, item, clusters).sums(draw, [NOISE[:300]]).cells
     weight = 1 / (1 + views / (2 * views[clusters != OUTSIDE].mean()))[unit] * inside
-    assert cells.own[:, :, 1].sum(axis=1)[draw.batch] == pytest.approx(
+    assert cells.weighted[:, :, 1].sum(axis=1)[draw.batch] == pytest.approx(
         np.bincount(cluster[inside], (weight * r)[inside])
     )
     # The pulls split Σ r² by the cluster whose arm moved it.
@@ -127,6 +127,15 @@ def test_slopes_that_clearly_differ_with_the_size_of_an_item_are_not_pooled():
     y = slope * share(arms[UNIT]) + 0.01 * NOISE
     found = fit(np.arange(UNITS), arms, [y]).comparison(1)
     assert found.estimate.value == pytest.approx(slope.sum() / UNITS, rel=0.05)
+
+
+def test_an_effect_on_busy_units_alone_counts_in_full():
+    arms, is_busy = np.arange(UNITS) % 2, np.bincount(UNIT)[UNIT] > 15
+    y = arms[UNIT] * is_busy + 0.1 * NOISE
+    found = fit(np.arange(UNITS), arms, [y]).comparison(1).direct
+    assert found.value == pytest.approx(
+        is_busy[arms[UNIT] == 1].mean() * len(UNIT) / UNITS, rel=0.1
+    )
 
 
 def test_a_covariate_takes_out_what_it_predicts():

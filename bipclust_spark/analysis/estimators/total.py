@@ -30,9 +30,6 @@ if TYPE_CHECKING:
     from bipclust_spark.analysis.events.reading import Events
     from bipclust_spark.analysis.evidence import Evidence
 
-# Busy units are given less weight. The error allows for a direct effect that changes by this share
-# of itself each time that a unit's views grow by a factor of e.
-_ACTIVITY_STEP = 0.1
 _MOST_ENUMERATED, _DRAWS = 20_000, 1_999
 # Results this far below the metric's own size are rounding error.
 _ROUNDING = 1e-11
@@ -155,12 +152,7 @@ class TotalFit:
         if min(np.sum(active == arm), np.sum(active == 0)) < 2:
             return Estimate(value)
         variance, df = sampling_variance(equations.contributions(figure.gradient), draw)
-        direct = np.sum((figure.gradient * equations.coefficients)[: draw.treatments])
-        error = math.hypot(
-            math.sqrt(variance),
-            equations.pooling_error(figure.gradient[:, 0]),
-            _ACTIVITY_STEP * self.sums.activity_gap * direct,
-        )
+        error = math.hypot(math.sqrt(variance), equations.allowance(figure.gradient))
         return Estimate(value, self._clean(error), df)
 
     def _clean(self, value: float) -> float:

@@ -78,7 +78,7 @@ def _p_views(sums: EventSums, arm: int) -> float:
 def _p_items(sums: EventSums, arm: int) -> float:
     """Whether the arm's views go to larger or smaller items, or to items of their own."""
     draw, cells = sums.draw, sums.cells
-    weight = cells.own[:, :, 0]
+    weight = cells.weighted[:, :, 0]
     p_size = draw.p_value(_net(weight @ np.arange(CLASSES), weight.sum(axis=1)), arm)
     # Σ z r is 0 on average, and grows if treated units meet on the same items. It is a sum over
     # pairs of clusters, so its variance is twice what the clusters' parts alone would suggest.

@@ -54,10 +54,10 @@ class Cells(NamedTuple):
 class CellSums(NamedTuple):
     """Sums by class of item. The *variables* are 1, each z, each r and each outcome."""
 
-    own: Floats  # Batches × classes × (1, each r): over the batch's views, weighted by unit.
+    own: Floats  # Batches × classes × variables: over the batch's own views.
+    weighted: Floats  # Batches × classes × (1, each r): the same, weighted by unit.
     pull: Floats  # Batches × classes × variables, weighted by item.
     totals: Floats  # Classes × variables, weighted by item.
-    plain: Floats  # Classes × variables, unweighted.
     # Classes × (2 + treatments): the views; how far treating all would move the part
     # of x that is not the own arm's; and how far each treatment did move it.
     moves: Floats
@@ -71,15 +71,20 @@ class CellSums(NamedTuple):
         treatments = draw.treatments
         variables = 1 + 2 * treatments + columns
         return cls(
+            np.zeros((draw.batches, CLASSES, variables)),
             np.zeros((draw.batches, CLASSES, 1 + treatments)),
             np.zeros((draw.batches, CLASSES, variables)),
-            np.zeros((CLASSES, variables)),
             np.zeros((CLASSES, variables)),
             np.zeros((CLASSES, 2 + treatments)),
             np.zeros(CLASSES),
             np.zeros((CLASSES, columns, columns)),
             np.zeros((treatments, 2, CLASSES, BINS, 2 + columns)),
         )
+
+    @property
+    def plain(self) -> Floats:
+        """Classes × variables, unweighted."""
+        return np.asarray(self.own.sum(axis=0))
 
     def flat(self) -> Floats:
         return np.concatenate([array.ravel() for array in self])
@@ -110,7 +115,7 @@ def tally(cells: Cells, draw: Draw) -> CellSums:
     size_class, item_weight = np.searchsorted(_CLASS_LIMITS, demand), _item_weight(demand)
     cell_class, cell_weight = size_class[item], item_weight[item]
     by_slot = _Groups(batch * CLASSES + cell_class, draw.batches * CLASSES)
-    own = by_slot.sum(np.column_stack([np.ones(len(r)), r]), cells.weight)
+    weighted = by_slot.sum(np.column_stack([np.ones(len(r)), r]), cells.weight)
     pull = by_slot.sum(of_item.take(item, axis=0), cell_weight * share) - by_slot.sum(
         values, cell_weight * slope
     )
@@ -124,15 +129,20 @@ def tally(cells: Cells, draw: Draw) -> CellSums:
     by_class, outcomes = _Groups(size_class, CLASSES), of_item[:, -cells.outcomes.shape[1] :]
     means = outcomes / np.maximum(of_item[:, :1], 1)
     return CellSums(
-        own=own.reshape(draw.batches, CLASSES, -1),
+        own=by_slot.sum(values).reshape(draw.batches, CLASSES, -1),
+        weighted=weighted.reshape(draw.batches, CLASSES, -1),
         pull=pull.reshape(draw.batches, CLASSES, -1),
         totals=by_class.sum(of_item, item_weight),
-        plain=by_class.sum(of_item),
         moves=by_class.sum(moves),
         items=by_class.sum(np.sign(of_item[:, 0])),
         squares=np.stack([by_class.sum(outcomes, mean) for mean in means.T], axis=1),
         points=_points(cells, r, draw.law.arms[batch], cell_class, cell_weight),
     )
+
+
+def class_means(totals: Floats) -> Floats:
+    """Classes × variables, from totals whose first variable is the weight."""
+    return np.asarray(totals / np.where(totals[:, :1] > 0, totals[:, :1], 1.0))
 
 
 def _points(cells: Cells, r: Floats, arm: Integers, size_class: Integers, weight: Floats) -> Floats:

@@ -19,12 +19,14 @@ randomization test.
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from bipclust_spark.analysis.cluster_sums import Floats
-from bipclust_spark.analysis.events.cells import CellSums
+from bipclust_spark.analysis.events.cells import CellSums, class_means
+from bipclust_spark.analysis.events.direct import direct_sums
 from bipclust_spark.analysis.events.draw import Draw
 from bipclust_spark.analysis.events.item_classes import Pooling, item_noise, pool_slopes
 from bipclust_spark.analysis.events.sums import EventSums
@@ -61,7 +63,8 @@ class Equations:
         self.classes = np.flatnonzero(cells.moves[:, 1] > 1e-9 * cells.moves[:, 0])
         self.noise = item_noise(cells, columns, mix)
         spillovers = _spillover_sums(cells, self.classes, columns, self.noise.weights)
-        by_equation = np.stack([_direct_sums(sums, self.classes, columns), *spillovers], axis=1)
+        direct, self._direct_allowance = direct_sums(sums, self.classes, columns, mix)
+        by_equation = np.stack([direct, *spillovers], axis=1)
         self._sums = np.repeat(by_equation, count, axis=1)  # The treatments share their sums.
         self._multipliers = _multipliers(draw, len(self.classes))
         self._drawn = self._multipliers[draw.law.strata, draw.law.arms]
@@ -94,9 +97,11 @@ class Equations:
             *(np.einsum("kai,kic,ic->ka", multipliers, x, weights) for x in (residuals, moved))
         )
 
-    def pooling_error(self, gradient: Floats) -> float:
-        """The standard deviation of the bias from pooling, for a gradient of the first column."""
-        return self.noise.deviation * self._pooling.error(self._inverse.T @ gradient)
+    def allowance(self, gradient: Floats) -> float:
+        """The standard deviation of the bias from pooling the slopes and weighting the units."""
+        pooling = self.noise.deviation * self._pooling.error(self._inverse.T @ gradient[:, 0])
+        direct = self._direct_allowance
+        return math.hypot(pooling, *direct * gradient[: len(direct), 0])
 
 
 def sampling_variance(parts: Contributions, draw: Draw) -> tuple[float, float]:
@@ -123,38 +128,17 @@ def sampling_variance(parts: Contributions, draw: Draw) -> tuple[float, float]:
     return float(variance), max(float(df), 1.0)
 
 
-def _direct_sums(sums: EventSums, classes: Integers, columns: list[int]) -> Floats:
-    """Batches × (parameters, outcomes): the sums over a batch's views, weighted by unit.
-
-    Each variable is taken less its mean in the item's class, which stands for α[b].
-    """
-    cells, count = sums.cells, sums.draw.treatments
-    by_class, means = cells.own[:, :, 0], class_means(cells.plain)
-    weight = by_class.sum(axis=1)[:, None]
-    _, z, r, y = np.split(means, [1, 1 + count, 1 + 2 * count], axis=1)
-    arms = weight * sums.draw.centred - by_class @ z
-    exposures = (cells.own[:, :, 1:] - by_class[:, :, None] * r)[:, classes]
-    outcomes = (sums.net_outcomes - by_class @ y)[:, columns]
-    totals = np.hstack([arms, exposures.reshape(len(weight), -1), outcomes])
-    return np.asarray(totals - weight * totals.sum(axis=0) / weight.sum())
-
-
 def _spillover_sums(
     cells: CellSums, classes: Integers, columns: list[int], weights: Floats
 ) -> list[Floats]:
     """For each class, batches × (parameters, outcomes): the pulls, less the class's means."""
-    count = cells.own.shape[2] - 1
+    count = len(cells.points)
     pull = (cells.pull - cells.pull[:, :, :1] * class_means(cells.totals)) * weights[:, None]
     _, z, r, y = np.split(pull[:, classes], [1, 1 + count, 1 + 2 * count], axis=2)
     return [
         np.hstack([z[:, place], np.kron(only, r[:, place]), y[:, place, columns]])
         for place, only in enumerate(np.eye(len(classes)))
     ]
-
-
-def class_means(totals: Floats) -> Floats:
-    """Classes × variables, from totals whose first variable is the weight."""
-    return np.asarray(totals / np.where(totals[:, :1] > 0, totals[:, :1], 1.0))
 
 
 def _multipliers(draw: Draw, classes: int) -> Floats:

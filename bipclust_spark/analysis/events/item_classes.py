@@ -15,8 +15,8 @@ from bipclust_spark.randomization.law import Integers
 # The candidates for the variance between items, as a multiple of that between an item's views.
 _VARIANCE_RATIOS = 2.0 ** np.arange(-20, 5)
 # The candidates for the standard deviation of γ's step between classes, as a share of γ's size.
-# The first is taken unless another lowers the deviance by `_EVIDENCE`. That happens by chance in
-# under 1 of 1,000 experiments; it has to be rare, since slopes that are not pooled are very noisy.
+# The first is taken unless another lowers the deviance by `_EVIDENCE`. That has to be rare by
+# chance, since slopes that are not pooled are very noisy.
 _STEPS, _EVIDENCE = (0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0), 12.0
 # The error also allows for each class's γ being off by this share of γ's size, which the data of a
 # small log can't rule out.

@@ -9,7 +9,7 @@ import numpy as np
 
 from bipclust_spark.analysis.cluster_sums import Floats
 from bipclust_spark.analysis.estimators.total import TotalFit
-from bipclust_spark.analysis.events.equations import class_means
+from bipclust_spark.analysis.events.cells import class_means
 from bipclust_spark.analysis.events.sums import EventSums
 from bipclust_spark.analysis.trial import NotEstimable
 

@@ -53,7 +53,7 @@ class EventSums:
     @cached_property
     def activity_gap(self) -> float:
         """How much busier the unit of a typical view is than the weights make it, in log views."""
-        weighted = self._total("log views", "weighted") / self.cells.own[:, :, 0].sum()
+        weighted = self._total("log views", "weighted") / self.cells.weighted[:, :, 0].sum()
         return float(self._total("log views", "all") / self.views.sum() - weighted)
 
     def _total(self, block: str, column: str) -> float:

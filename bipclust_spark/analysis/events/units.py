@@ -48,7 +48,7 @@ class Units:
     functions: Functions
 
     def view_weight(self) -> Values:
-        """The weight of each of the unit's views in the direct part."""
+        """The weight of each of the unit's views in the direct part; see `direct`."""
         return 1 / (1 + self.views / self.half_weight_at)
 
     def features(self) -> list[Values]:
