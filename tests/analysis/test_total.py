@@ -230,3 +230,15 @@ def test_the_sums_of_any_split_of_the_items_add_up():
     assert np.sum(parts, axis=0) == pytest.approx(tally(cells, draw).flat())
     assert not parts[1].any()
     assert len(parts[0]) == len(CellSums.zeros(draw, 1).flat())
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_tiny_log_gives_figures_of_a_sane_size_or_a_reason(seed):
+    rng, clusters = np.random.default_rng(seed), np.arange(8) % 4
+    for _ in range(30):
+        views = Views(rng.integers(8, size=6), rng.integers(2, size=6), clusters)
+        try:
+            found = TotalFit(views.sums(draw_of([0, 1, 0, 1]), [NOISE[:6]]), [0]).comparison(1)
+        except NotEstimable:
+            continue
+        assert abs(found.estimate.value) < 1e4

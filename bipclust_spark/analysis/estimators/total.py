@@ -141,8 +141,8 @@ class TotalFit:
         if len(totals) == 1:
             units = self.sums.unit_count
             return _Linear(float(totals[0] / units), step[:, None] / units)
-        if totals[1] * self._observed[1] <= 0:
-            raise NotEstimable("The fit takes the denominator past 0: analyze its columns apart.")
+        if totals[1] / self._observed[1] <= _ROUNDING:
+            raise NotEstimable("The fit takes the denominator to 0: analyze its columns apart.")
         ratio = float(totals[0] / totals[1])
         return _Linear(ratio, np.outer(step, [1, -ratio]) / totals[1])
 

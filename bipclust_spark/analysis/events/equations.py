@@ -28,13 +28,15 @@ from bipclust_spark.analysis.cluster_sums import Floats
 from bipclust_spark.analysis.events.cells import CellSums, class_means
 from bipclust_spark.analysis.events.direct import direct_sums
 from bipclust_spark.analysis.events.draw import Draw
-from bipclust_spark.analysis.events.item_classes import Pooling, item_noise, pool_slopes
+from bipclust_spark.analysis.events.item_classes import Pooling, item_noise, one_slope, pool_slopes
 from bipclust_spark.analysis.events.sums import EventSums
 from bipclust_spark.analysis.trial import NotEstimable
 from bipclust_spark.randomization.law import Integers
 
 # An exposure whose variance is under this share of the largest possible is constant.
 _CONSTANT = 1e-14
+# What is left of a matrix below this share of its entries is rounding error.
+_SINGULAR = 1e-9
 
 
 class Contributions(NamedTuple):
@@ -148,12 +150,21 @@ def _multipliers(draw: Draw, classes: int) -> Floats:
 
 
 def _require_variation(slopes: Floats, count: int, weight: float) -> None:
-    direct = np.linalg.svd(slopes[:count, :count], compute_uv=False)
-    if direct[-1] <= 1e-9 * max(direct[0], 1.0):
-        raise NotEstimable("The arms have no events on items of like size to compare.")
-    classes = len(slopes) // count - 1
-    exposure = slopes[count:, count:].reshape(classes, count, classes, count).sum(axis=(0, 2))
-    if classes and np.linalg.svd(exposure, compute_uv=False)[-1] <= _CONSTANT * weight:
+    """Refuse equations that have no single solution, even with one γ for all classes."""
+
+    def least(matrix: Floats) -> float:
+        return float(np.linalg.svd(matrix, compute_uv=False)[-1])
+
+    direct = slopes[:count, :count]
+    if least(direct) <= _SINGULAR * max(np.abs(direct).max(), 1.0):
+        raise NotEstimable("The arms have too few events to compare.")
+    if len(slopes) == count:
+        return
+    common = one_slope(len(slopes) // count - 1, count)
+    pooled = common.T @ slopes @ common
+    exposure = pooled[count:, count:]
+    left = exposure - pooled[count:, :count] @ np.linalg.solve(direct, pooled[:count, count:])
+    if least(left) <= max(_CONSTANT * weight, _SINGULAR * np.abs(exposure).max()):
         raise NotEstimable(
             "The treated share of an item's events does not vary within an arm, so its effect "
             "can't be estimated. That needs more clusters, and items that differ in who meets them."

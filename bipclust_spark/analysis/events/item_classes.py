@@ -60,6 +60,11 @@ def item_noise(cells: CellSums, columns: Sequence[int], mix: Floats) -> Noise:
     return Noise(weights, math.sqrt(variances[best]))
 
 
+def one_slope(classes: int, count: int) -> Floats:
+    """The matrix that makes all parameters from a β and a single γ for each treatment."""
+    return np.vstack([np.eye(count, 2 * count), *[np.eye(count, 2 * count, count)] * classes])
+
+
 def pool_slopes(parts: Floats, classes: Integers, count: int) -> Pooling:
     """The pooling for `count` treatments, whose outcome has been scaled to a noise of 1.
 
@@ -70,8 +75,7 @@ def pool_slopes(parts: Floats, classes: Integers, count: int) -> Pooling:
     chosen by the marginal likelihood.
     """
     slopes, scores = parts[:, :, :-1].sum(axis=0), parts[:, :, -1].sum(axis=0)
-    direct, spillover = np.eye(count, 2 * count), np.eye(count, 2 * count, count)
-    common = np.vstack([direct, *[spillover] * len(classes)])
+    common = one_slope(len(classes), count)
     inverse = np.linalg.inv(common.T @ slopes @ common)
     fitted, noise = inverse @ common.T @ scores, np.abs(np.diag(inverse)[count:])
     size = np.max([fitted[count:] ** 2 - noise, fitted[:count] ** 2 / 4, noise / 4], axis=0)
