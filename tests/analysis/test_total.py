@@ -242,3 +242,9 @@ def test_a_tiny_log_gives_figures_of_a_sane_size_or_a_reason(seed):
         except NotEstimable:
             continue
         assert abs(found.estimate.value) < 1e4
+
+
+def test_batches_keep_the_variance_of_clusters_that_are_listed_by_size():
+    sizes = np.arange(5000.0)
+    draw = draw_of(np.arange(5000) % 2)
+    assert np.bincount(draw.batch, sizes).var() == pytest.approx(10 * sizes.var(), rel=0.2)

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import special
 
 from bipclust_spark.analysis.cluster_sums import Floats
@@ -20,8 +21,8 @@ _BATCHES = 500
 class Draw:
     """Arms are numbered by their place in `names`, where control is 0.
 
-    A batch holds clusters of one arm and one stratum, whose sums are only needed together. Up to
-    `_BATCHES` clusters, each is a batch of its own.
+    A batch holds random clusters of one arm and one stratum, whose sums are only needed together.
+    Up to `_BATCHES` clusters, each is a batch of its own.
     """
 
     names: tuple[Any, ...]
@@ -39,7 +40,9 @@ class Draw:
         counts = np.bincount(group, minlength=(law.strata.max() + 1) * len(names))
         # A small arm keeps at least 20 batches, or all of its clusters, to show its variance.
         batches = np.maximum(counts // -(-len(arm) // _BATCHES), np.minimum(counts, 20))
-        order = np.argsort(group, kind="stable")
+        # Dealt in their own order, which may go with their size, clusters would make batches that
+        # are more alike than chance makes them, and so hide variance.
+        order = np.lexsort((_scrambled(len(arm)), group))
         rank = np.empty(len(arm), dtype=int)
         rank[order] = np.arange(len(arm)) - np.repeat(np.cumsum(counts) - counts, counts)
         batch = (np.cumsum(batches) - batches)[group] + rank % batches[group]
@@ -97,3 +100,11 @@ class Draw:
         weights = inverse[:, :, None] * np.eye(len(self.names))
         both = (self.chances[:, 1:] > 0) & (self.chances[:, :1] > 0)
         return np.asarray((weights[:, :, 1:] - weights[:, :, :1]) * both[:, None, :])
+
+
+def _scrambled(count: int) -> NDArray[np.uint64]:
+    """The first outputs of SplitMix64. NumPy promises no stable stream across its releases."""
+    state = np.arange(1, count + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        state = (state ^ (state >> np.uint64(shift))) * np.uint64(factor)
+    return state

@@ -14,13 +14,15 @@ from bipclust_spark.randomization.law import Integers
 
 # The candidates for the variance between items, as a multiple of that between an item's views.
 _VARIANCE_RATIOS = 2.0 ** np.arange(-20, 5)
+# In the noise of a class, that model counts for as much as this many of the class's own items.
+_MODEL_ITEMS = 5
 # The candidates for the standard deviation of γ's step between classes, as a share of γ's size.
 # The first is taken unless another lowers the deviance by `_EVIDENCE`. That has to be rare by
 # chance, since slopes that are not pooled are very noisy.
 _STEPS, _EVIDENCE = (0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0), 12.0
 # The error also allows for each class's γ being off by this share of γ's size, which the data of a
 # small log can't rule out.
-_ALLOWANCE = 1 / 3
+_ALLOWANCE = 0.28
 
 
 class Noise(NamedTuple):
@@ -46,7 +48,7 @@ def item_noise(cells: CellSums, columns: Sequence[int], mix: Floats) -> Noise:
     """The weights of generalized least squares, with a random effect for each item.
 
     The mean square between items of n views is σ² (1 + ρ n). Both constants are fitted by maximum
-    likelihood, without the arms.
+    likelihood, without the arms. A class with many items then goes by its own mean square.
     """
     seen, picked = cells.items > 0, list(columns)
     views, df = cells.moves[seen, 0], cells.items[seen] - 1
@@ -56,7 +58,9 @@ def item_noise(cells: CellSums, columns: Sequence[int], mix: Floats) -> Noise:
     variances = (squares.clip(0) / inflation) @ (df > 0) / max(df.sum(), 1)
     best = np.argmin(df.sum() * np.log(variances + 1e-300) + np.log(inflation) @ df)
     weights = np.zeros(len(seen))
-    weights[seen] = views / cells.totals[seen, 0] / inflation[best]
+    own = squares.clip(0) / variances[best] if variances[best] else df * inflation[best]
+    blended = (own + _MODEL_ITEMS * inflation[best]) / (df + _MODEL_ITEMS)
+    weights[seen] = views / cells.totals[seen, 0] / blended
     return Noise(weights, math.sqrt(variances[best]))
 
 
