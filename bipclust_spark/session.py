@@ -25,6 +25,8 @@ _COMMON_CONF = {
     "spark.app.name": "bipclust",
     "spark.ui.showConsoleProgress": "false",
     "spark.sql.execution.arrow.pyspark.enabled": "true",
+    # Otherwise Spark 4 sends the Python call site of every Column operation to the JVM.
+    "spark.python.sql.dataFrameDebugging.enabled": "false",
 }
 
 

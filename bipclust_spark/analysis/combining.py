@@ -106,28 +106,26 @@ class Values:
         ]
 
     def value(self, rule: Rule) -> Column:
-        if rule == "ever":
-            return (self._most > 0).cast("double")
-        return self._least if rule == "once" else F.col(self.alias)
+        values = {"sum": self.alias, "once": self._least, "ever": f"double({self._most} > 0)"}
+        return F.expr(values[rule])
 
     def by_cluster(self) -> dict[str, Column]:
         """Aggregates over the units of a cluster, for `survey`."""
-        count = F.col(f"{self.alias}_count")
-        least, most, differs, is_near = self._least, self._most, self._differs, self._is_near
-        is_equal = (count > 1) & ~differs & (most != 0)
+        count, least, most, differs = f"{self.alias}_count", self._least, self._most, self._differs
+        is_near = f"{most} - {least} <= {_NEAR}D * greatest(abs({most}), 1D)"
         aggregates = {
-            "equal": F.count_if(is_equal),
-            "ones": F.count_if(is_equal & (most == 1)),
-            "near": F.count_if(differs & is_near),
-            "different": F.count_if(differs & ~is_near),
-            "above_one": F.count_if(F.col(self.alias) > 1),
-            "fractional": F.count_if(~least.isin(0, 1) | ~most.isin(0, 1)),
-            "lowest": F.min(least),
-            "highest": F.max(most),
-            "fewest_rows": F.min(F.when(count > 0, count)),
-            "most_rows": F.max(count),
+            "equal": f"count_if({self._is_equal})",
+            "ones": f"count_if({self._is_equal} AND {most} = 1)",
+            "near": f"count_if({differs} AND {is_near})",
+            "different": f"count_if({differs} AND NOT {is_near})",
+            "above_one": f"count_if({self.alias} > 1)",
+            "fractional": f"count_if({least} NOT IN (0D, 1D) OR {most} NOT IN (0D, 1D))",
+            "lowest": f"min({least})",
+            "highest": f"max({most})",
+            "fewest_rows": f"min(nullif({count}, 0))",
+            "most_rows": f"max({count})",
         }
-        return {f"{self.alias}_{name}": column for name, column in aggregates.items()}
+        return {f"{self.alias}_{name}": F.expr(sql) for name, sql in aggregates.items()}
 
     def survey(self, census: pd.DataFrame) -> Survey:
         """The survey of all clusters, from a row of `by_cluster` for each."""
@@ -136,17 +134,17 @@ class Values:
             *(census[f"{self.alias}_{name}"].agg(how.get(name, "sum")) for name in Survey._fields)
         )
 
-    def settle(self, survey: Survey, example: Callable[[Column], str]) -> tuple[Rule, list[str]]:
+    def settle(self, survey: Survey, example: Callable[[str], str]) -> tuple[Rule, list[str]]:
         """The rule, which is noted for the result, and warnings.
 
-        `example` names a unit that meets a condition, at the cost of a job.
+        `example` names a unit that meets an SQL condition, at the cost of a job.
         """
         rule, warnings = self._rule(survey, example)
         why = "as --combine asked" if self.asked else "--combine can change that"
         notes.decided(rule, f"A unit's {self.name!r} is {_MEANINGS[rule]} ({why}).", self.name)
         return rule, warnings
 
-    def _rule(self, survey: Survey, example: Callable[[Column], str]) -> tuple[Rule, list[str]]:
+    def _rule(self, survey: Survey, example: Callable[[str], str]) -> tuple[Rule, list[str]]:
         if self.asked == "once" and (varied := survey.near + survey.different):
             return "once", [
                 f"The rows of a unit differ in {self.name!r} for {varied:,} of the units, such as "
@@ -161,7 +159,7 @@ class Values:
         return "sum", self._metric_doubts(survey)
 
     def _covariate_rule(
-        self, survey: Survey, example: Callable[[Column], str]
+        self, survey: Survey, example: Callable[[str], str]
     ) -> tuple[Rule, list[str]]:
         varied = survey.near + survey.different
         if not varied:
@@ -178,11 +176,11 @@ class Values:
             f"biased: give it in --pre-period. {self._flag('sum')} confirms the sum."
         ]
 
-    def _pre_period_doubts(self, survey: Survey, example: Callable[[Column], str]) -> list[str]:
+    def _pre_period_doubts(self, survey: Survey, example: Callable[[str], str]) -> list[str]:
         # If every unit has as many rows, the sum is a multiple of the value, and adjusts alike.
         if survey.fewest_rows == survey.most_rows or not survey.repeats_in(_MOST):
             return []
-        unit = example((F.col(f"{self.alias}_count") > 1) & ~self._differs & (self._most != 0))
+        unit = example(self._is_equal)
         fact = f"In --pre-period, {self.name!r} repeats one value on the rows of units like {unit}."
         if survey.repeats_in(_NEARLY_ALL, _FEWEST_UNITS):
             raise InputError(f"{fact} {self._choice}")
@@ -214,18 +212,20 @@ class Values:
             f"{self._flag('sum')} to add up its rows."
         )
 
-    @property
-    def _least(self) -> Column:
-        return F.coalesce(f"{self.alias}_least", self.alias)
+    # These are SQL on a unit's row. Built as Columns, they would take hundreds of calls to the JVM.
 
     @property
-    def _most(self) -> Column:
-        return F.coalesce(f"{self.alias}_most", self._least)
+    def _least(self) -> str:
+        return f"coalesce({self.alias}_least, {self.alias})"
 
     @property
-    def _differs(self) -> Column:
-        return self._most - self._least > _NOISE * F.abs(self._most)
+    def _most(self) -> str:
+        return f"coalesce({self.alias}_most, {self._least})"
 
     @property
-    def _is_near(self) -> Column:
-        return self._most - self._least <= _NEAR * F.greatest(F.abs(self._most), F.lit(1.0))
+    def _differs(self) -> str:
+        return f"({self._most} - {self._least} > {_NOISE}D * abs({self._most}))"
+
+    @property
+    def _is_equal(self) -> str:
+        return f"({self.alias}_count > 1 AND NOT {self._differs} AND {self._most} != 0)"

@@ -300,6 +300,6 @@ def _covariates(
     return checked, adjusters, warnings
 
 
-def _examples(units: DataFrame, condition: Column) -> str:
+def _examples(units: DataFrame, condition: Column | str) -> str:
     rows = units.where(condition).select("unit").orderBy("unit").head(3)
     return ", ".join(printable(row.unit) for row in rows)

@@ -12,7 +12,7 @@ from bipclust_spark.analysis.combining import Values
 from bipclust_spark.errors import InputError
 from bipclust_spark.io.by_unit import read_by_unit
 from bipclust_spark.io.id_checks import id_check, review_ids
-from bipclust_spark.io.tables import Dialect, Field, Source, number_check, refuse_bad_number
+from bipclust_spark.io.tables import Dialect, Field, Source, number_check, review_numbers
 from bipclust_spark.randomization.assignment import split_by_unit
 
 # Squares and fourth powers of outcomes must stay finite and nonzero.
@@ -45,8 +45,8 @@ def read_checked(
     dialect: Dialect | None,
     others: Sequence[Field] = (),
 ) -> Checked:
-    """Read `unit`, the `numbers` and the `others`, and check the first two in one pass."""
-    ids = [Field(unit, "unit", "id")]
+    """Read `unit`, the `numbers` and the `others`, and check the ids and numbers in one pass."""
+    ids = [Field(unit, "unit", "id"), *(field for field in others if field.kind == "id")]
     rows = read_by_unit(spark, source, unit, [*numbers, *others], dialect)
     row_count, named, kinds, checks, magnitudes = rows.agg(
         F.count("*"),
@@ -57,7 +57,7 @@ def read_checked(
     ).collect()[0]
     review_ids(rows, ids, kinds)
     for field, found, largest in zip(numbers, checks, magnitudes, strict=True):
-        refuse_bad_number(field, found)
+        review_numbers(rows, field, found)
         if largest and not _MAGNITUDES[0] <= largest <= _MAGNITUDES[1]:
             raise InputError(
                 f"The largest value of {field.name!r} is {largest:g}. Rescale the column so that "

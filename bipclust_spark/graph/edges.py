@@ -20,7 +20,7 @@ from bipclust_spark.graph.totals import (
 from bipclust_spark.io import notes
 from bipclust_spark.io.fields import source_name
 from bipclust_spark.io.id_checks import id_check, may_have_totals, review_ids
-from bipclust_spark.io.tables import Dialect, Field, number_check, read_table, refuse_bad_number
+from bipclust_spark.io.tables import Dialect, Field, number_check, read_table, review_numbers
 from bipclust_spark.store.fingerprints import fingerprint
 from bipclust_spark.store.scratch import Scratch
 
@@ -118,7 +118,7 @@ def read_rows(
 
     survey = _survey(rows, checks)
     if is_weighted:
-        refuse_bad_number(weights, survey["numbers"])
+        review_numbers(rows, weights, survey["numbers"])
         if may_have_totals(survey["ids"]) and labelled_rows_are_totals(rows):
             rows = without_labelled_rows(rows)
             survey = _survey(rows, checks)

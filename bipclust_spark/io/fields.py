@@ -60,14 +60,21 @@ def source_name(frame: DataFrame, field: Field) -> str:
 
 
 def number_check(field: Field) -> Column:
-    """An aggregate, whose result `refuse_bad_number` takes."""
-    currency = f"{field.alias}_currency"
-    return F.array(F.min(f"{field.alias}_text"), F.min(currency), F.max(currency))
+    """An aggregate, whose result `review_numbers` takes.
+
+    It holds no text, because Spark generates no code for an aggregate that does.
+    """
+    currency = f"hash({field.alias}_currency)"
+    return F.expr(f"count({field.alias}_text) > 0 OR min({currency}) < max({currency})")
 
 
-def refuse_bad_number(field: Field, found: Sequence[str | None]) -> None:
-    """Raise if `number_check` found a text that is no finite number, or two currencies."""
-    text, currency, other_currency = found
+def review_numbers(frame: DataFrame, field: Field, is_doubtful: bool | None) -> None:
+    """Refuse a text that is no finite number, and two currencies, given the `number_check`."""
+    if not is_doubtful:
+        return
+    currencies = F.col(f"{field.alias}_currency")
+    found = frame.agg(F.min(f"{field.alias}_text"), F.min(currencies), F.max(currencies))
+    text, currency, other_currency = found.collect()[0]
     if currency and other_currency and currency != other_currency:
         raise two_currencies(field.name, currency, other_currency)
     if text is None:

@@ -23,7 +23,7 @@ from bipclust_spark.io.ids import ROUNDED
 from bipclust_spark.io.text.decoding import printable
 from bipclust_spark.io.text.spellings import MISSING_WORDS, TOTALS, in_usual_cases
 
-SCIENTIFIC = r"-?[1-9](?:\.[0-9]+)?[eE]\+?[0-9]{1,2}"
+SCIENTIFIC = "-?[1-9](?:[.][0-9]+)?[eE][+]?[0-9]{1,2}"
 TOTAL_LABELS = in_usual_cases([*TOTALS, *(f"{label}:" for label in TOTALS)])
 
 _PADDED, _FLOAT, _WORD, _EXPONENT, _LONG_EVEN, _LONG_OTHER = (1 << bit for bit in range(6))
@@ -77,25 +77,24 @@ def may_have_totals(result: _Result, at: int = 0) -> bool:
 
 
 def _kind(name: str) -> Column:
-    """The bit of one id. Cheap tests spare nearly every id the regular expressions."""
-    text, length = F.col(name), F.octet_length(name)
-    may_have_exponent = text.contains(".") | F.substring(text, 2, 1).isin("e", "E")
-    ends_even = F.substring(text, -1, 1).isin(*"02468")
-    starts_as_number = text.between("0", ":") | text.between("-1", "-:")  # ":" follows "9"
-    as_number = (
-        F.when(length > _LONGEST_NUMBER, 0)
-        .when(text.startswith("0"), F.when(length > 1, _PADDED).otherwise(0))
-        .when(may_have_exponent & text.rlike(rf"\A{SCIENTIFIC}\z"), _EXPONENT)
-        .when(length <= _SPREADSHEET_DIGITS, 0)
-        .when(ends_even, _LONG_EVEN)
-        .otherwise(_LONG_OTHER)
-    )
-    return (
-        F.when(starts_as_number, as_number)
-        .when(text.startswith(ROUNDED), _FLOAT)
-        .when(text.isin(_WORDS), _WORD)
-        .otherwise(0)
-    )
+    """The bit of one id. Cheap tests spare nearly every id the regular expression.
+
+    This is SQL because a Column takes two calls to the JVM for each of the many words. The first
+    test picks the ids that start with a digit or a minus and a digit, since ":" follows "9".
+    """
+    words = ", ".join(f"'{word}'" for word in _WORDS)
+    return F.expr(f"""CASE
+        WHEN {name} BETWEEN '0' AND ':' OR {name} BETWEEN '-1' AND '-:' THEN CASE
+            WHEN octet_length({name}) > {_LONGEST_NUMBER} OR {name} = '0' THEN 0
+            WHEN startswith({name}, '0') THEN {_PADDED}
+            WHEN (contains({name}, '.') OR substring({name}, 2, 1) IN ('e', 'E'))
+                AND {name} RLIKE '^{SCIENTIFIC}$' THEN {_EXPONENT}
+            WHEN octet_length({name}) <= {_SPREADSHEET_DIGITS} THEN 0
+            WHEN substring({name}, -1) IN ('0', '2', '4', '6', '8') THEN {_LONG_EVEN}
+            ELSE {_LONG_OTHER} END
+        WHEN startswith({name}, '{ROUNDED}') THEN {_FLOAT}
+        WHEN {name} IN ({words}) THEN {_WORD}
+        ELSE 0 END""")
 
 
 def _judge_padding(name: str, ids: DataFrame) -> None:

@@ -11,7 +11,7 @@ from pyspark.sql import DataFrame, SparkSession
 
 from bipclust_spark.errors import InputError
 from bipclust_spark.io.columns import Part
-from bipclust_spark.io.fields import Field, number_check, refuse_bad_number
+from bipclust_spark.io.fields import Field, number_check, review_numbers
 from bipclust_spark.io.folders.listing import list_files
 from bipclust_spark.io.formats import about
 from bipclust_spark.io.frames import read_frame
@@ -19,7 +19,7 @@ from bipclust_spark.io.readers.dispatch import read_files
 from bipclust_spark.io.text.dialect import Dialect
 from bipclust_spark.redaction import redact
 
-__all__ = ["Dialect", "Field", "Source", "number_check", "read_table", "refuse_bad_number"]
+__all__ = ["Dialect", "Field", "Source", "number_check", "read_table", "review_numbers"]
 
 Source = str | os.PathLike[str] | DataFrame
 

@@ -18,9 +18,6 @@ def settle(role, asked=None, **counts):
     return rule, " ".join(warnings)
 
 
-pytestmark = pytest.mark.usefixtures("spark")  # Conditions are columns, which need a session.
-
-
 @pytest.mark.parametrize(
     ("role", "counts", "rule", "warning"),
     [

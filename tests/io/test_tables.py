@@ -8,7 +8,7 @@ from exports import read, save
 from bipclust_spark.errors import InputError
 from bipclust_spark.io.fields import MAX_ID_LENGTH
 from bipclust_spark.io.id_checks import id_check, review_ids
-from bipclust_spark.io.tables import Field, number_check, read_table, refuse_bad_number
+from bipclust_spark.io.tables import Field, number_check, read_table, review_numbers
 
 UNIT, ITEM = Field("unit", "unit", "id"), Field("item", "item", "id")
 WEIGHT = Field("weight", "weight", "number", required=False)
@@ -66,7 +66,7 @@ def test_what_is_no_finite_number_is_kept_for_the_error(spark, tmp_path):
     rows = read_table(spark, path, [UNIT, WEIGHT])
     assert [row.weight_text for row in rows.collect()] == [None, *bad]
     with pytest.raises(InputError, match="'weight' holds '0x1p3'"):
-        refuse_bad_number(WEIGHT, rows.agg(number_check(WEIGHT)).first()[0])
+        review_numbers(rows, WEIGHT, rows.agg(number_check(WEIGHT)).first()[0])
 
 
 def test_decimal_and_boolean_columns_are_numbers(spark, tmp_path):

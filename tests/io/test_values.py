@@ -10,7 +10,7 @@ from bipclust_spark.io import notes
 from bipclust_spark.io.csv import small
 from bipclust_spark.io.id_checks import id_check, review_ids
 from bipclust_spark.io.matching import compare_units
-from bipclust_spark.io.tables import Dialect, Field, number_check, read_table, refuse_bad_number
+from bipclust_spark.io.tables import Dialect, Field, number_check, read_table, review_numbers
 from bipclust_spark.io.text.money import split_currency
 from bipclust_spark.io.text.styles import Style, find_styles
 
@@ -122,7 +122,7 @@ def test_two_currencies_are_refused_across_files(spark, tmp_path):
     field = Field("y", "y", "number")
     rows = read_table(spark, tmp_path, [field])
     with pytest.raises(InputError, match=r"both \$ and €"):
-        refuse_bad_number(field, rows.agg(number_check(field)).first()[0])
+        review_numbers(rows, field, rows.agg(number_check(field)).first()[0])
 
 
 def test_a_comma_in_dollars_stands_for_thousands_unless_a_number_shows_otherwise():

@@ -15,7 +15,7 @@ from bipclust_spark.io import notes
 from bipclust_spark.io.by_unit import read_by_unit
 from bipclust_spark.io.id_checks import id_check, review_ids
 from bipclust_spark.io.moments import DAY, moment_text, parse_moment
-from bipclust_spark.io.tables import Field, number_check, refuse_bad_number
+from bipclust_spark.io.tables import Field, number_check, review_numbers
 from bipclust_spark.io.times import read_times
 
 MAX_DAYS = 366
@@ -130,6 +130,6 @@ def _count_checked(rows: DataFrame, counted: Column, ids: list[Field], numbers: 
     checks = F.array(*map(number_check, numbers))
     count, kinds, found = rows.agg(F.count_if(counted), id_check(ids), checks).collect()[0]
     review_ids(rows, ids, kinds)
-    for field, texts in zip(numbers, found, strict=True):
-        refuse_bad_number(field, texts)
+    for field, is_doubtful in zip(numbers, found, strict=True):
+        review_numbers(rows, field, is_doubtful)
     return int(count)
