@@ -67,7 +67,10 @@ def test_every_format_gives_the_same_rows_and_has_its_folders_as_columns(spark, 
     assert found == [(*row, suffix) for row in ROWS for suffix in sorted(saved)]
 
 
-@pytest.mark.parametrize("route", ["small", "clean", "careful", "remote"])
+@pytest.mark.parametrize(
+    "route",
+    ["small", *(pytest.param(r, marks=pytest.mark.slow) for r in ("clean", "careful", "remote"))],
+)
 def test_partition_folders_are_columns_of_csv(spark, tmp_path, monkeypatch, route):
     arms = {
         "007": "007",
@@ -166,6 +169,7 @@ def test_json_that_would_lose_rows_is_refused(spark, tmp_path, either_parser, co
     ['{"unit": 1}{"unit": 2}', '[{"unit": 1}]', '{"unit": 1}\n{"unit": "' + "u" * 5_000_000 + '"}'],
     ids=["joined", "array", "long"],
 )
+@pytest.mark.slow
 def test_large_json_needs_one_object_a_line(spark, tmp_path, monkeypatch, content):
     monkeypatch.setattr(json_lines, "MAX_DRIVER_TEXT", 0)
     with pytest.raises(InputError, match="one object a line"):

@@ -116,6 +116,7 @@ def test_an_index_that_pandas_saved_is_a_column(spark, tmp_path):
     assert read(spark, tmp_path) == [("5", 2), ("7", 3), ("u", 1)]
 
 
+@pytest.mark.slow
 def test_remote_files_may_differ_and_have_types_that_spark_lacks(spark, tmp_path):
     name = f"t{uuid.uuid4().hex}"
     spark.conf.set(f"fs.viewfs.mounttable.{name}.link./data", tmp_path.as_uri())

@@ -72,6 +72,7 @@ def test_the_result_says_which_version_was_read(spark, lake):
     assert "version 1 of a Delta table: 2 of its 2" in noted.decisions[0]["text"]
 
 
+@pytest.mark.slow
 def test_a_delta_table_is_read_through_the_file_systems_of_spark(spark, lake):
     name = f"t{uuid.uuid4().hex}"
     spark.conf.set(f"fs.viewfs.mounttable.{name}.link./data", lake.parent.as_uri())
@@ -189,6 +190,7 @@ def test_a_folder_that_cannot_be_inspected_does_not_pass(tmp_path, monkeypatch):
     assert noted.decisions[0]["rule"] == "plain_files"
 
 
+@pytest.mark.slow
 def test_only_the_committed_files_of_a_stream_count(spark, tmp_path):
     save(tmp_path / "in" / "y.csv", CSV)
     rows = spark.readStream.csv(str(tmp_path / "in"), "unit string, y long", header=True)

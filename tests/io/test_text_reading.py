@@ -85,6 +85,7 @@ def test_a_damaged_file_is_read_or_refused_but_never_crashes(table, at, cut, noi
     "data",
     [
         b"unit,item\nu1,A\nunit,item\nu2,B",
+        b"```csv\nunit,item\nu1,A\nu2,B\n```\n",
         b"\xef\xbb\xbfunit,item\nu1,A\n\xef\xbb\xbfunit,item\nu2,B",
         gzip.compress(b"unit,item\nu1,A\n") + gzip.compress(b"u2,B\n"),
         b'unit,item,note\nu1,A,"a \\"big\\" one"\nu2,B,5" pipe\n',

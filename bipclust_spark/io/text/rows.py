@@ -124,9 +124,11 @@ def _rows(
 
 
 def _is_decoration(cells: Sequence[str], *, is_first: bool) -> bool:
-    """Whether a row is an SQL client's count of rows, or its rule below the header."""
+    """Whether a row is an SQL client's count of rows or rule below the header, or a fence."""
     if len(cells) == 1 and _ROW_COUNT.fullmatch(cells[0]):
         notes.decided("row_count", f"The line {decoding.printable(cells[0])} was skipped.")
+        return True
+    if tuple(cells) == ("```",):  # This ends a table that was copied from Markdown.
         return True
     return is_first and all(map(_RULE.fullmatch, cells))
 
