@@ -21,7 +21,7 @@ from bipclust_spark.commands.base import command
 from bipclust_spark.commands.inputs import inherit, read_arms, read_log, reading
 from bipclust_spark.commands.metrics import MetricSettings, digest, with_history
 from bipclust_spark.commands.monitoring import mark_single_looks, monitor
-from bipclust_spark.commands.segmenting import by_segment
+from bipclust_spark.commands.segmenting import Attribute, by_segment, find_attribute
 from bipclust_spark.commands.workspace import Workspace, workspace
 from bipclust_spark.errors import InputError
 from bipclust_spark.graph.edges import Edges
@@ -124,6 +124,7 @@ def analyze(settings: AnalyzeSettings) -> Analysis:
         )
         settings = inherit(work, settings, assignment.design, settings.edges, settings.events)
         control = assignment.control(settings.control)
+        attribute = None if settings.by is None else find_attribute(work, settings, settings.by)
         dated = _dated(work, settings)
         if dated is not None and dated.shortened is not None:
             name = "outcomes" if settings.events is None else "events"
@@ -154,7 +155,7 @@ def analyze(settings: AnalyzeSettings) -> Analysis:
             "left_out": evidence.observed.left_out,
             "warnings": warnings,
         }
-        _add_live_parts(work, settings, evidence, dated, summary)
+        _add_live_parts(work, settings, evidence, attribute, dated, summary)
         work.fingerprints["outcomes"] = _fingerprint(work, evidence, trials, summary)
         return Analysis(work.publish(summary, describe))
 
@@ -172,6 +173,7 @@ def _add_live_parts(
     work: Workspace,
     settings: AnalyzeSettings,
     evidence: Evidence,
+    attribute: Attribute | None,
     dated: DatedRows | None,
     summary: Summary,
 ) -> None:
@@ -180,10 +182,10 @@ def _add_live_parts(
         summary["cap"] = list(cuts)
         work.fingerprints["capped"] = digest([], cuts)
         add_note((row for row in summary["results"] if row["estimator"] == TOTAL), _UNCAPPED)
-    if settings.by is not None:
+    if attribute is not None:
         with step("Estimating the effects by segment"):
             rows, summary["segments"] = by_segment(
-                work, settings, evidence, settings.by, settings.seed
+                work, settings, evidence, attribute, settings.seed
             )
         summary["results"] = [row | {"segment": None} for row in summary["results"]] + rows
     if dated is not None:

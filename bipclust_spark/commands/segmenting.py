@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from pyspark.sql import DataFrame
 
@@ -17,19 +16,48 @@ from bipclust_spark.commands.workspace import Workspace
 from bipclust_spark.errors import InputError
 from bipclust_spark.io import notes
 from bipclust_spark.io.by_unit import read_by_unit
-from bipclust_spark.io.tables import Field, Source
+from bipclust_spark.io.tables import Field
 from bipclust_spark.store.designs import find_design
 
 # The tables that may hold the attribute, starting with those that the treatment can't have touched.
 _BEFORE, _DURING = ("assignment", "pre_period"), ("outcomes", "events")
 
 
+class Attribute(NamedTuple):
+    """The user's `column`, the `input` that has it, and its `rows` as `unit` and `segment`."""
+
+    column: str
+    input: str
+    rows: DataFrame
+
+
+def find_attribute(work: Workspace, settings: MetricSettings, column: str) -> Attribute:
+    """The first input that has `column`."""
+    sources = settings.sources()
+    field = Field(column, "segment", "id", required=False)
+    names = [name for name in (*_BEFORE, *_DURING) if name in sources]
+    for name in names:
+        source = find_design(work.spark, sources[name])[0]
+        with notes.of_input(name):
+            table = read_by_unit(work.spark, source, settings.unit, [field], settings.dialect)
+            if "segment" not in table.columns:
+                continue
+            notes.decided("segments", f"The segments are the values of {column!r}.", column)
+        if name in _DURING and any(column in each.columns.values() for each in settings.metrics):
+            raise InputError(
+                f"--by takes an attribute from before the test, not the metric {column!r}."
+            )
+        return Attribute(column, name, table)
+    flags = " or ".join("--" + name.replace("_", "-") for name in names)
+    raise InputError(f"--by: there is no column {column!r} in {flags}.")
+
+
 def by_segment(
-    work: Workspace, settings: MetricSettings, evidence: Evidence, column: str, seed: int
+    work: Workspace, settings: MetricSettings, evidence: Evidence, attribute: Attribute, seed: int
 ) -> tuple[list[Row], dict[str, Any]]:
     """The segments' rows of `results`, and the key `segments` of the result."""
-    name, attribute = _attribute(work, settings, work.settings.sources(), column)
-    segments = Segments.of(evidence.observed.frame, attribute, column, work.scratch)
+    column, name, rows_by_unit = attribute
+    segments = Segments.of(evidence.observed.frame, rows_by_unit, column, work.scratch)
     if name in _DURING and (blank := segments.sizes.get(BLANK)):
         work.warn(
             [
@@ -46,25 +74,3 @@ def by_segment(
     rows = segment_effects(trials, estimators, settings.alpha, seed)
     tests = differences(trials, rows, estimators[-1], seed)
     return rows, {"column": column, "input": name, "units": segments.sizes, "differences": tests}
-
-
-def _attribute(
-    work: Workspace, settings: MetricSettings, sources: Mapping[str, Source], column: str
-) -> tuple[str, DataFrame]:
-    """The first input that has `column`, and its rows as `unit` and `segment`."""
-    field = Field(column, "segment", "id", required=False)
-    names = [name for name in (*_BEFORE, *_DURING) if name in sources]
-    for name in names:
-        source = find_design(work.spark, sources[name])[0]
-        with notes.of_input(name):
-            table = read_by_unit(work.spark, source, settings.unit, [field], settings.dialect)
-            if "segment" not in table.columns:
-                continue
-            notes.decided("segments", f"The segments are the values of {column!r}.", column)
-        if name in _DURING and any(column in each.columns.values() for each in settings.metrics):
-            raise InputError(
-                f"--by takes an attribute from before the test, not the metric {column!r}."
-            )
-        return name, table
-    flags = " or ".join("--" + name.replace("_", "-") for name in names)
-    raise InputError(f"--by: there is no column {column!r} in {flags}.")

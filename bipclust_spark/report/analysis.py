@@ -162,7 +162,9 @@ def _effects(summary: Summary, metric: str, rows: Sequence[Summary]) -> Section:
     blocks: list[Table | Plot] = [Table(columns, cells)]
     if drawn := {label(row): row for row in rows if row["estimate"] is not None}:
         caption = f"Effects with their {level_text(summary)} intervals"
-        blocks.insert(0, Plot(caption, partial(draw_effects, drawn), 0.7 + 0.35 * len(drawn)))
+        # A half plot fits a phone, but has no room for the names of several arms.
+        height = 0.7 + 0.35 * len(drawn)
+        blocks.insert(0, Plot(caption, partial(draw_effects, drawn), height, half=not several))
 
     noted: dict[str, list[str]] = {}
     for row in rows:

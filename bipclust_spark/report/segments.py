@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from bipclust_spark.analysis.headline import headlines
+from bipclust_spark.analysis.headline import TOTAL, headlines
 from bipclust_spark.report.document import Plot, Section, Table
 from bipclust_spark.report.formats import count, interval, number, p_value, percent
 from bipclust_spark.report.plots import draw_effects, short
@@ -75,8 +75,7 @@ def cap_sections(summary: Summary) -> list[Section]:
             row["column"],
             number(row["cap"]),
             percent(row["share_cut"]),
-            f"{count(row['units'])} ({percent(row['share_of_units'])})",
-            number(row["largest"]),
+            count(row["units"]),
         ]
         for row in summary["cap"]
     ]
@@ -85,5 +84,7 @@ def cap_sections(summary: Summary) -> list[Section]:
         "above 0, in all arms together. The effects are those on the capped metrics, and leave "
         "out whatever the treatment does above the cap."
     )
-    columns = ["Column", "Cap", "Share cut", "Units above", "Largest"]
+    if any(row["estimator"] == TOTAL for row in summary["results"]):
+        note += " The total effect is the exception: it is not capped."
+    columns = ["Column", "Cap", "Share cut", "Units above"]
     return [Section("Capped outliers", note, [Table(columns, cells)])]

@@ -41,10 +41,12 @@ def running_finding(summary: Summary) -> str:
     claim = f"In the arm {row['arm']}, {row['metric']} is so far {gap} in {summary['control']}"
     if row["ci_low"] is None:
         return f"{opening} {claim}, but the data are too few for an interval today."
-    verdict = "more than chance explains" if _shows_effect(row) else "which chance could explain"
+    verdict = "more than chance explains" if row["shows_effect"] else "which chance could explain"
     span = f"{level_text(summary)} interval for daily looks {_span(row)}"
-    undecided = _shows_effect(row) and not state["may_stop"]
-    return f"{opening} {claim} ({span}), {verdict}.{' Another arm is undecided.' * undecided}"
+    finding = f"{opening} {claim} ({span}), {verdict}."
+    if state["may_stop"]:
+        return f"{finding} That compares the arms as they ran; interference can bias it."
+    return f"{finding} Another arm is undecided." if row["shows_effect"] else finding
 
 
 def running_figures(summary: Summary) -> list[Figure]:
@@ -73,15 +75,15 @@ def timeline_sections(summary: Summary) -> list[Section]:
     steady = {(row["metric"], row["arm"]): row["p_value"] for row in state["drift"]}
     cells = [
         [
-            *key,
+            key[0] if len(summary["arms"]) == 2 else ": ".join(key),
             number(rows[-1]["estimate"]),
             _span(rows[-1]),
-            next((row["date"] for row in rows if _shows_effect(row)), "not yet"),
+            next((row["date"] for row in rows if row["shows_effect"]), "not yet"),
             p_value(steady[key]),
         ]
         for key, rows in series.items()
     ]
-    columns = ["Metric", "Arm", "Effect", "Interval", "First excluded 0", "Steady, p"]
+    columns = ["Metric", "Effect", "Interval", "First excluded 0", "Drift p"]
     plots = [
         Plot(f"{short(metric)}: {short(arm)}", partial(_draw, rows, state), half=True)
         for (metric, arm), rows in list(series.items())[:_MOST_PLOTS]
@@ -90,12 +92,12 @@ def timeline_sections(summary: Summary) -> list[Section]:
     note = (
         f"Each day has all data up to that day ({ESTIMATORS[state['estimator']].title}). The "
         f"{level_text(summary)} intervals hold for all days together, so they may be looked at "
-        f"daily. The test may stop early when that of {latest['metric']} excludes 0 in every arm. "
-        "They compare the arms as they ran, and do not correct for interference."
+        "daily. They do not correct for interference. The test may stop early when the latest "
+        f"interval of {latest['metric']} excludes 0 in every arm."
     )
     if any(row["ci_low"] is None for row in summary["timeline"]):
         note += " A day has no interval if the clusters or the data are too few to show any effect."
-    table = Table(columns, cells, labels=2, caption=f"Up to {latest['date']}")
+    table = Table(columns, cells, caption=f"Up to {latest['date']}")
     return [Section("Day by day", note, [*plots, table])]
 
 
@@ -104,10 +106,6 @@ def _series(summary: Summary) -> dict[tuple[str, str], list[Summary]]:
     for row in summary["timeline"]:
         series.setdefault((row["metric"], row["arm"]), []).append(row)
     return series
-
-
-def _shows_effect(row: Summary) -> bool:
-    return bool(row["shows_effect"])
 
 
 def _span(row: Summary) -> str:
@@ -121,12 +119,12 @@ def _draw(rows: Sequence[Summary], state: Summary, axes: Axes) -> None:
         np.array([row[key] for row in rows], dtype=float)
         for key in ("estimate", "ci_low", "ci_high")
     )
+    axes.use_sticky_edges = False  # Otherwise the lowest bar would end on the axis.
     bounded = ~np.isnan(low)
     heights = (high - low)[bounded]
     axes.bar(days[bounded], heights, 0.9, low[bounded], color=ACCENT, alpha=0.22, linewidth=0)
     axes.plot(days, estimate, color=ACCENT, marker="o", markersize=3 if len(rows) <= 60 else 0)
     axes.axhline(0, color=INK, linewidth=1)
-    axes.use_sticky_edges = False
     axes.set_xlim(0.3, state["planned_days"] + 0.7)
     axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     axes.set_xlabel(f"Day, from {rows[0]['date']}")

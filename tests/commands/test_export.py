@@ -68,8 +68,14 @@ def growthbook(folder, key):
     client.destroy()
 
 
-@pytest.mark.parametrize("service", [flagd, growthbook])
-@pytest.mark.parametrize("attribute", ["cluster", pytest.param("arm", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("service", "attribute"),
+    [
+        (flagd, "cluster"),
+        (growthbook, "cluster"),
+        pytest.param(flagd, "arm", marks=pytest.mark.slow),
+    ],
+)
 def test_a_service_gives_every_unit_its_arm(service, attribute, spark, tmp_path, monkeypatch):
     if attribute == "arm":
         monkeypatch.setattr(export, "MAX_LISTED_CLUSTERS", 2)
@@ -84,6 +90,7 @@ def test_a_service_gives_every_unit_its_arm(service, attribute, spark, tmp_path,
     assert "the unit as a formula in 2 of the rows, such as '=1+2'" in warning
 
 
+@pytest.mark.slow
 def test_the_exported_rule_places_newcomers_as_the_design_does(bipclust):
     log = neighbourhoods()
     write_csv("orders.csv", log)

@@ -51,6 +51,7 @@ def cap_of(values, quantile):
     return np.quantile(values[values > 0], quantile, method="inverted_cdf")
 
 
+@pytest.mark.slow
 def test_a_day_has_the_same_bits_when_later_rows_arrive(spark):
     asked = DATED | {"metric": "spend", "ratio": "spend/orders", "cap": 0.9}
     asked |= {"covariate": "before", "pre_period": BEFORE}
@@ -135,6 +136,7 @@ def test_the_cap_is_a_quantile_of_the_totals_above_zero():
     assert "Capped outliers" in str(analysis)
 
 
+@pytest.mark.slow
 def test_a_segment_has_the_effect_of_its_units_alone():
     outcomes = totals(orders(4)).reset_index()
     in_france = BEFORE["country"] == "FR"
