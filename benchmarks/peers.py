@@ -38,13 +38,16 @@ def fold(weights, hub_cap=None):
     return links
 
 
-def balanced_leak(weights, labels, clusters):
-    """The leak after the cheapest moves into our bounds: peers limit only the largest cluster."""
-    a, b = shares(weights)
-    level = level_of(a, b)
+def balanced(weights, labels, clusters):
+    """The labels after the cheapest moves into our bounds: peers limit only the largest cluster."""
+    level = level_of(*shares(weights))
     state = state_of(level, np.asarray(labels), clusters)
     rebalance(level, state, bounds_of(level.nodes, clusters, MAX_RATIO))
-    return unit_leaks(a, b, state.labels).mean()
+    return state.labels
+
+
+def balanced_leak(weights, labels, clusters):
+    return unit_leaks(*shares(weights), balanced(weights, labels, clusters)).mean()
 
 
 class Folded:

@@ -102,6 +102,12 @@ class Plan(_Result):
         clusters: int | None = self.summary["recommended"]["clusters"]
         return clusters
 
+    @property
+    def command(self) -> str | None:
+        """The command line that makes the recommended design. The first release stored none."""
+        command: str | None = self.summary["recommended"].get("command")
+        return command
+
     def report(self) -> Report:
         return plan.describe(self.summary)
 

@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,12 +19,17 @@ from bipclust_spark.randomization.law import bias_factor
 
 Row = dict[str, Any]
 
+# The keys that tell candidates apart. All but the first are only in a plan for a dated log.
+DESIGN_KEYS = ("clusters", "strata", "max_ratio", "weighting", "estimator")
+
 _GRID_POINTS = 31
 _AA_DRAWS = 1_000
 # Among more clusters the mean of an arm is near enough to normal, and replaying it is slow.
 _MOST_REPLAYED = 30
 # Below this, no randomization test at 5% can reject.
 _FEW_CLUSTERS = 8
+# A forecast of less bias removed than this can't be told from none.
+_LEAST_REMOVED = 0.05
 
 
 @dataclass(frozen=True)
@@ -39,17 +45,23 @@ class Goal:
         treated = min(max(math.floor(count * self.treated_share + 1e-9), 1), count - 1)
         return treated, count - treated
 
-    def mde(self, std_error: float, count: int) -> float | None:
+    def mde(self, std_error: float, count: int, strata: int = 1) -> float | None:
         """The least effect on the estimate that the test finds with the planned power."""
         arms = np.array(self.split(count), dtype=float)
         if arms.min() < 2:
             return None
         df = np.sum(1 / arms) ** 2 / np.sum(1 / (arms**2 * (arms - 1)))  # Bell-McCaffrey, if equal
+        df = df if strata == 1 else strata - 1  # That of pairs, the only strata that are planned.
         return float(special.stdtrit(df, [1 - self.alpha / 2, self.power]).sum() * std_error)
 
 
 def aa_std_error(
-    sums: ClusterSums, goal: Goal, covariates: Sequence[str] = (), *, by_unit: bool = False
+    sums: ClusterSums,
+    goal: Goal,
+    covariates: Sequence[str] = (),
+    *,
+    by_unit: bool = False,
+    strata: np.ndarray | None = None,
 ) -> float:
     """The standard deviation of the difference in means over all draws of the arms, with no effect.
 
@@ -59,8 +71,13 @@ def aa_std_error(
     residual = history.null_residual(covariates)
     if by_unit:
         count, variance = int(sums.sizes.sum()), sums.variance(residual)
-    else:
+    elif strata is None:
         count, variance = len(sums.sizes), float(sums.totals(residual).var(ddof=1))
+    else:
+        totals, peers = sums.totals(residual), np.bincount(strata)[strata]
+        means = np.bincount(strata, totals) / np.maximum(np.bincount(strata, sums.sizes), 1)
+        deviations = totals - sums.sizes * means[strata]
+        count, variance = len(strata), float(np.mean(deviations**2 * peers / (peers - 1)))
     spread = math.sqrt(variance * sum(1 / arm for arm in goal.split(count)))
     return spread * count / abs(float(history.denominators.sum()))
 
@@ -88,6 +105,7 @@ def candidate(
     *,
     by_unit: bool = False,
     active_share: float = 1.0,
+    strata: np.ndarray | None = None,
 ) -> Row:
     """A design with these cluster sums, or unit-level randomization of the same units.
 
@@ -95,20 +113,43 @@ def candidate(
     nothing to the bias of a mean over all units.
     """
     count = int(sums.sizes.sum()) if by_unit else len(sums.sizes)
-    plain = aa_std_error(sums, goal, by_unit=by_unit)
-    adjusted = aa_std_error(sums, goal, covariates, by_unit=by_unit) if covariates else None
+    error = partial(aa_std_error, sums, goal, by_unit=by_unit, strata=strata)
+    mde = partial(goal.mde, count=count, strata=1 if strata is None else int(strata.max()) + 1)
+    plain, adjusted = error(), error(covariates) if covariates else None
+    is_replayed = not by_unit and strata is None
     return {
         "clusters": None if by_unit else count,
         "treated": goal.split(count)[0],
         "leak": leak,
         "std_error": plain,
-        "mde": goal.mde(plain, count),
+        "mde": mde(plain),
         "std_error_cuped": adjusted,
-        "mde_cuped": None if adjusted is None else goal.mde(adjusted, count),
-        "false_alarms": None if by_unit else false_alarms(sums, goal, covariates),
+        "mde_cuped": None if adjusted is None else mde(adjusted),
+        "false_alarms": false_alarms(sums, goal, covariates) if is_replayed else None,
         # The spillover, from nobody treated to everybody, is 2γ.
         "bias_per_spillover": bias_factor(leak * active_share, count) / 2,
     }
+
+
+def no_quieter_than(row: Row, by_unit: Row) -> Row:
+    """`row` with errors that are at least those of unit-level randomization.
+
+    An error that is measured on a few clusters is uncertain by a fifth or so. Among many
+    candidates, the least would often be a lucky one.
+    """
+    raised = dict(row)
+    for suffix in ("", "_cuped"):
+        own, least = row[f"std_error{suffix}"], by_unit[f"std_error{suffix}"]
+        if own is not None and own < least:
+            mde = row[f"mde{suffix}"]
+            raised[f"std_error{suffix}"] = least
+            raised[f"mde{suffix}"] = mde and mde * least / own
+    return raised
+
+
+def design_of(row: Row) -> Row:
+    """What identifies a candidate."""
+    return {key: row[key] for key in DESIGN_KEYS if key in row}
 
 
 def advise(rows: Sequence[Row], spillover: float | None) -> dict[str, Any]:
@@ -140,7 +181,10 @@ def cautions(advice: dict[str, Any], alpha: float) -> list[str]:
     clusters, rows = advice["recommended"]["clusters"], advice["candidates"]
     if clusters is None:
         return []
-    chosen, warnings = next(row for row in rows if row["clusters"] == clusters), []
+    chosen, warnings = (
+        next(row for row in rows if design_of(row) == design_of(advice["recommended"])),
+        [],
+    )
     if clusters < _FEW_CLUSTERS:
         warnings.append(
             f"An error measured on only {clusters} clusters is itself uncertain, and so few allow "
@@ -172,11 +216,12 @@ def _best_ranges(rows: Sequence[Row]) -> list[Row]:
     """The design of least RMSE over each range of spillovers, from 0 up.
 
     The squared RMSE is a line in the squared spillover, so this walks the lower envelope of lines.
-    A design with one cluster in an arm allows no interval, and is passed over.
+    A design with one cluster in an arm allows no interval, and is passed over. So are
+    clusters that were rehearsed on a dated log and removed next to no bias.
     """
-    rows = [row for row in rows if row["mde"] is not None] or rows
+    rows = [row for row in rows if row["mde"] is not None and not _is_futile(row)] or rows
     best = min(rows, key=lambda row: (_noise(row), row["bias_per_spillover"]))
-    ranges = [{"clusters": best["clusters"], "from": 0.0, "to": None}]
+    ranges = [design_of(best) | {"from": 0.0, "to": None}]
     # Equal biases differ by rounding, which would give a crossing at an absurd spillover.
     while rivals := [
         r for r in rows if r["bias_per_spillover"] < best["bias_per_spillover"] - 1e-9
@@ -184,8 +229,12 @@ def _best_ranges(rows: Sequence[Row]) -> list[Row]:
         crossings = [(_crossing(best, row), row["bias_per_spillover"]) for row in rivals]
         first = crossings.index(min(crossings))
         best, ranges[-1]["to"] = rivals[first], crossings[first][0]
-        ranges.append({"clusters": best["clusters"], "from": crossings[first][0], "to": None})
+        ranges.append(design_of(best) | {"from": crossings[first][0], "to": None})
     return ranges
+
+
+def _is_futile(row: Row) -> bool:
+    return bool(row.get("weighting")) and (row["bias_removed"] or 0) < _LEAST_REMOVED
 
 
 def _crossing(quiet: Row, fair: Row) -> float:

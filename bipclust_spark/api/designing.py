@@ -30,6 +30,7 @@ def design(
     time: str | None = None,
     until: str | date | None = None,
     horizon: str | timedelta = "28d",
+    weighting: Literal["auto", "none"] = "auto",
     time_format: str | None = None,
     units: Table | None = None,
     holdout: Table | None = None,
@@ -69,6 +70,8 @@ def design(
         time: The column of times, to design for the period that follows the log.
         until: The moment of the design; later rows are left out. By default it is the last time.
         horizon: How long the experiment will run, such as "28d" or "6w".
+        weighting: With `time`, "auto" weights recent rows and active units as validation finds
+            best. "none" keeps the paper's objective, which removes less bias and costs less noise.
         time_format: How to read ambiguous times, such as "day-first" or "seconds".
         units: More units to assign, such as those with no history.
         holdout: A later period's log, on which to measure the leak.

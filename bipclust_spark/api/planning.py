@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from datetime import date, timedelta
 from typing import Literal
 
 from bipclust_spark.api.calling import Path, Table, public
@@ -29,6 +30,8 @@ def plan(
     combine: str | Sequence[str] | Mapping[str, str] = (),
     pre_period: Table | None = None,
     time: str | None = None,
+    until: str | date | None = None,
+    horizon: str | timedelta = "28d",
     time_format: str | None = None,
     alpha: float = 0.05,
     seed: int = 0,
@@ -70,7 +73,10 @@ def plan(
             The rules are "sum", "once" for a value that the rows repeat, and "ever" for 0 or 1.
         pre_period: The table that holds the covariates; by default the outcomes. With `time` and
             no `covariate`, it holds dated rows of the metrics, from which CUPED makes its own.
-        time: The column of times.
+        time: The column of times. With it, each design is made without the log's last stretch and
+            measured on it, and pairs, unequal sizes and `total` are compared too.
+        until: The moment of the plan; later rows of the log are left out.
+        horizon: How long the experiment will run, such as "28d" or "6w".
         time_format: How to read times that are ambiguous, such as "day-first" or "seconds".
         alpha: The level of tests and intervals.
         seed: The seed of the search and of the arms.

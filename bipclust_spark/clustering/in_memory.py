@@ -43,8 +43,7 @@ class FoundInMemory:
         return holdings_of(self.matrix.weights, self.matrix.items, self.labels)
 
     def frame(self, spark: SparkSession) -> DataFrame:
-        table = pd.DataFrame({"unit": self.matrix.units, "cluster": self.labels.astype(np.int32)})
-        return spark.createDataFrame(table, "unit string, cluster int")
+        return _frame(spark, self.matrix.units, self.labels)
 
     def totals(self, strata: np.ndarray | None, model: Model) -> Totals:
         return totals_of(self.matrix.weights, self.labels, np.bincount(self.labels), strata, model)
@@ -87,7 +86,18 @@ class LogInMemory:
         newcomers = np.flatnonzero(~pd.Index(later.rows.units).isin(earlier.rows.units))
         known = pd.Index(later.first_items(newcomers, rule), object).isin(earlier.matrix.items)
         edges = (part.matrix.weights.nnz for part in (earlier, later))
-        return Split(earlier, later, len(earlier.rows.units), len(known), int(known.sum()), *edges)
+        counts = len(earlier.rows.units), len(known), int(known.sum()), len(later.rows.units)
+        return Split(earlier, later, *counts, *edges)
+
+    def sample(self, rows: int, wanted: int) -> LogInMemory:
+        is_drawn = pd.util.hash_array(self.rows.units, categorize=False) % -(-rows // wanted) == 0
+        return LogInMemory(self.rows.where(is_drawn[self.rows.row]))
+
+    def placed(self, spark: SparkSession, found: FoundInMemory, rule: Rule) -> DataFrame:
+        units = np.concatenate([found.matrix.units, self.rows.units])
+        labels = np.concatenate([found.labels, self.labels(found, rule)[0]])
+        is_first = ~pd.Index(units).duplicated()
+        return _frame(spark, units[is_first], labels[is_first])
 
     def labels(self, found: FoundInMemory, rule: Rule) -> tuple[np.ndarray, np.ndarray]:
         """The cluster of each of these units, and the clusters' sizes with the newcomers."""
@@ -111,6 +121,11 @@ class LogInMemory:
                 tied = rows.items[rows.column[own][rows.time[own] == rows.time[own].min()]]
                 known[unit, rule.seed] = min(tied, key=partial(rule.tie_break, name))
         return [known[unit, rule.seed] for unit in units.tolist()]
+
+
+def _frame(spark: SparkSession, units: np.ndarray, labels: np.ndarray) -> DataFrame:
+    table = pd.DataFrame({"unit": units, "cluster": labels.astype(np.int32)})
+    return spark.createDataFrame(table, "unit string, cluster int")
 
 
 def _labels(weights: sp.csr_array, model: Model, options: SearchOptions) -> np.ndarray:

@@ -10,6 +10,7 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from bipclust_spark.clustering.budget import Budget
+from bipclust_spark.clustering.in_memory import LogInMemory
 from bipclust_spark.clustering.kernels.refine.balance import bounds_of
 from bipclust_spark.clustering.options import TRIAL, SearchOptions
 from bipclust_spark.clustering.paths import Found, Split
@@ -18,6 +19,7 @@ from bipclust_spark.graph.bias_removed import Totals, totals_on_spark
 from bipclust_spark.graph.cells import Cells, cells_of
 from bipclust_spark.graph.edges import Edges, LogRows, describe, net_pairs
 from bipclust_spark.graph.leak import Measures, measure_shares
+from bipclust_spark.graph.matrix import collect_rows
 from bipclust_spark.graph.model import Model
 from bipclust_spark.graph.normalize import Shares, normalize, unit_totals
 from bipclust_spark.graph.recency import (
@@ -31,6 +33,9 @@ from bipclust_spark.placement.on_spark import first_items, holdings_on_spark, pl
 from bipclust_spark.placement.rule import Rule
 from bipclust_spark.progress import step
 from bipclust_spark.store.scratch import Scratch
+
+# A smaller budget serves only to force the Spark path, and a smaller sample would tell nothing.
+_LEAST_SAMPLE = 1_000
 
 
 @dataclass(frozen=True)
@@ -48,14 +53,18 @@ class FoundOnSpark:
         return cells_of(self.edges, self.clusters, self.scratch)
 
     @cached_property
+    def sizes(self) -> np.ndarray:
+        return _sizes(self.clusters, self.count)
+
+    @cached_property
     def holdings(self) -> Holdings:
-        return holdings_on_spark(self.cells, _sizes(self.clusters, self.count))
+        return holdings_on_spark(self.cells, self.sizes)
 
     def frame(self, spark: SparkSession) -> DataFrame:
         return self.clusters.select("unit", "cluster")
 
     def totals(self, strata: np.ndarray | None, model: Model) -> Totals:
-        return totals_on_spark(self.edges, self.cells, self.holdings.sizes, strata, model)
+        return totals_on_spark(self.edges, self.cells, self.sizes, strata, model)
 
 
 @dataclass(frozen=True)
@@ -107,16 +116,21 @@ class LogOnSpark:
         counts = firsts.join(known, "item", "left").agg(F.count("*"), F.count("is_known"))
         newcomers, on_known_items = counts.collect()[0]
         edges = earlier.edges.edge_count, later.edges.edge_count
-        return Split(earlier, later, units.count(), newcomers, on_known_items, *edges)
+        active = later.edges.units.count()
+        return Split(earlier, later, units.count(), newcomers, on_known_items, active, *edges)
 
     def totals(self, found: Found, rule: Rule, strata: np.ndarray | None, model: Model) -> Totals:
-        clusters = self.placed(found, rule)
+        clusters = self.placed(self.scratch.spark, found, rule)
         cells = cells_of(self.edges, clusters, self.scratch)
         return totals_on_spark(self.edges, cells, _sizes(clusters, rule.clusters), strata, model)
 
-    def placed(self, found: Found, rule: Rule) -> DataFrame:
-        """Each `unit` of `found` or of these rows, and its `cluster`."""
-        assigned = found.frame(self.scratch.spark)
+    def sample(self, rows: int, wanted: int) -> LogInMemory:
+        stride = -(-rows // min(wanted, max(self.task_edges, _LEAST_SAMPLE)))
+        is_drawn = F.pmod(F.xxhash64("unit"), F.lit(stride)) == 0
+        return LogInMemory.of(collect_rows(self._rows.where(is_drawn)))
+
+    def placed(self, spark: SparkSession, found: Found, rule: Rule) -> DataFrame:
+        assigned = found.frame(spark)
         newcomers = place_newcomers(self._rows, assigned, rule).select("unit", "cluster")
         return self.scratch.checkpoint(assigned.unionByName(newcomers), "placed")
 

@@ -25,6 +25,7 @@ class SearchOptions:
         max_ratio: The size of the largest cluster over that of the smallest, at most.
         task_edges: The most edges that one process may hold. By default it follows the memory.
         model: How dose and exposure are normalized.
+        weighting: For a dated log, "auto" to weight its rows as validation finds best, or "none".
         components: The connected components algorithm of the Spark path, if not the built-in one.
     """
 
@@ -36,3 +37,4 @@ class SearchOptions:
     task_edges: int | None = None
     model: Model = NORMALIZED
     components: Components | None = None
+    weighting: str = "auto"

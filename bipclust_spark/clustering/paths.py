@@ -34,7 +34,8 @@ class Split(NamedTuple):
     """A log up to a moment and after it.
 
     `units` counts the earlier units, and `newcomers` the others. Of those, `on_known_items` first
-    met an item of the earlier log. The last two count each part's edges.
+    met an item of the earlier log. `active` counts the later units, and the last two each part's
+    edges.
     """
 
     earlier: Log
@@ -42,6 +43,7 @@ class Split(NamedTuple):
     units: int
     newcomers: int
     on_known_items: int
+    active: int
     earlier_edges: int
     later_edges: int
 
@@ -60,6 +62,12 @@ class Log(Protocol[OwnFound]):
 
     def split(self, cut: float, rule: Rule) -> Split:
         """Split the rows at a moment. `rule` settles which of a newcomer's items came first."""
+
+    def sample(self, rows: int, wanted: int) -> Log:
+        """In memory, all the rows of some units: about `wanted` of these `rows`, or fewer."""
+
+    def placed(self, spark: SparkSession, found: OwnFound, rule: Rule) -> DataFrame:
+        """Each `unit` of `found` or of these rows, and its `cluster`."""
 
     def totals(
         self, found: OwnFound, rule: Rule, strata: np.ndarray | None, model: Model

@@ -19,7 +19,7 @@ from bipclust_spark.clustering.paths import Found, Log
 from bipclust_spark.errors import InputError
 from bipclust_spark.graph.bias_removed import Figures, figures
 from bipclust_spark.graph.edges import Edges
-from bipclust_spark.graph.history import History, Timeline
+from bipclust_spark.graph.history import History, Span
 from bipclust_spark.graph.leak import Measures, measure
 from bipclust_spark.graph.matrix import collect_rows
 from bipclust_spark.graph.ranks import one_cluster_each
@@ -92,7 +92,7 @@ def design_clusters(
         return _outlook_by_unit(edges, measures, options, stratify), measures
     log = open_log(source, extra_units, options, scratch)
     if isinstance(source, History):
-        found, outlook = for_next_period(log, source.timeline, source.row_count, options, stratify)
+        found, outlook = for_next_period(log, source.span, source.row_count, options, stratify)
     else:
         found, outlook = for_this_log(log, options, stratify)
     if holdout is not None and outlook.measured_on == "log" and outlook.rule is not None:
@@ -118,34 +118,33 @@ def for_this_log(
 
 def for_next_period(
     log: Log,
-    timeline: Timeline,
+    span: Span,
     rows: int,
     options: SearchOptions,
     stratify: Stratify | None = None,
 ) -> tuple[Found, Outlook]:
     """Cluster with the weighting that validation chooses, unless the log is too short for it."""
-    split = log.split(timeline.cut, Rule(options.clusters, options.seed))
+    split = log.split(span.cut, Rule(options.clusters, options.seed))
     if not validation.can_validate(split, options.clusters):
         found, outlook = for_this_log(log, options, stratify)
-        return found, replace(outlook, details=timeline.record())
-    in_memory = isinstance(log, LogInMemory)
-    weightings = validation.candidates(timeline, options, rows, in_memory=in_memory)
-    best, tried = validation.validate(split, timeline.cut, options, weightings)
+        return found, replace(outlook, details=span.record())
+    listed = validation.shortlist(log, span, rows, options)
+    best, tried = validation.validate(split, span.cut, options, listed)
     forecast = best.figures
     if stratify is not None:
         rehearsed = stratify(best.found.holdings.activity)
         forecast = figures(split.later.totals(best.found, best.rule, rehearsed, options.model))
 
-    found = _search(log, options, best.weighting, timeline.last)
+    found = _search(log, options, best.weighting, span.last)
     with step("Making the rule for newcomers"):
-        holdings, arrivals = found.holdings, validation.expected_arrivals(split, timeline)
+        holdings, arrivals = found.holdings, validation.expected_arrivals(split, span)
         rule = replace(best.rule, clusters=len(holdings.sizes), items=fit_table(holdings, arrivals))
-    details = timeline.record() | {
+    details = span.record() | {
         "held_out_edges": split.later_edges,
         "expected_newcomers": round(arrivals.rate * int(holdings.sizes.sum())),
         "weightings": [
             _described(weighting) | each._asdict() | {"chosen": weighting == best.weighting}
-            for weighting, each in zip(weightings, tried, strict=True)
+            for weighting, each in tried.items()
         ],
     }
     strata = stratify(holdings.activity) if stratify else None

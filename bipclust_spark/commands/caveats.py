@@ -75,7 +75,8 @@ def doubtful_forecast(summary: Mapping[str, Any]) -> list[str]:
     if uneven > max(removed / 2, _NOTHING) and removed >= _LITTLE:
         warnings.append(
             "Most of the bias is removed by gathering the most active units in a few clusters, "
-            "which costs noise. `bipclust plan --time` tells whether that pays for your metric."
+            "which costs noise. `bipclust plan --time` tells whether that pays for your metric, "
+            "and --weighting none avoids it."
         )
     return warnings
 

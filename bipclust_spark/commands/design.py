@@ -67,6 +67,10 @@ class DesignSettings(DatedSettings, SearchSettings, DrawSettings, OutputSettings
         default=None,
         metavar="pairs|N",
     )
+    weighting: Literal["auto", "none"] = option(
+        "with --time, weight recent rows and active units as validation finds best, or not at all",
+        default="auto",
+    )
     method: str = option(
         f"how to cluster: {', '.join(METHODS)}", default=METHODS[0], metavar="NAME"
     )
@@ -127,6 +131,7 @@ class DesignSettings(DatedSettings, SearchSettings, DrawSettings, OutputSettings
             max_ratio=self.max_ratio,
             task_edges=self.task_edges,
             model=self.model,
+            weighting=self.weighting,
             components=components_engine(spark) if self.engine == "graphframes" else None,
         )
 

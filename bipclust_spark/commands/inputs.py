@@ -149,6 +149,11 @@ def inherit(
     return settings
 
 
+def lacks_column(work: Workspace, settings: ReaderSettings, log: Source, name: str) -> bool:
+    """Whether `log` lacks the column that the setting `name` names."""
+    return bool(_absent(work, settings, log, {name: getattr(settings, name)}))
+
+
 def _absent(
     work: Workspace, settings: ReaderSettings, log: Source, values: dict[str, Any]
 ) -> list[str]:

@@ -20,18 +20,32 @@ from bipclust_spark.analysis.power import Goal
 from bipclust_spark.analysis.reduction import cluster_sums
 from bipclust_spark.analysis.trial import Trial
 from bipclust_spark.clustering.budget import task_edges_of
-from bipclust_spark.clustering.pipeline import SearchOptions, cluster
+from bipclust_spark.clustering.pipeline import SearchOptions, design_clusters, open_log
+from bipclust_spark.clustering.rehearsal import rehearse
+from bipclust_spark.clustering.validation import can_validate
 from bipclust_spark.commands.base import command
-from bipclust_spark.commands.inputs import read_log, reading
+from bipclust_spark.commands.inputs import lacks_column, read_history, read_log, reading
 from bipclust_spark.commands.metrics import MetricSettings, digest, with_history
+from bipclust_spark.commands.plan_ahead import Comparer
+from bipclust_spark.commands.plan_command import design_command
 from bipclust_spark.commands.workspace import Workspace, workspace
 from bipclust_spark.errors import InputError
 from bipclust_spark.graph.edges import Edges
+from bipclust_spark.graph.history import History
 from bipclust_spark.graph.holdout import holdout
+from bipclust_spark.io import notes
+from bipclust_spark.placement.rule import Rule
 from bipclust_spark.progress import step
 from bipclust_spark.report.plan import describe
 from bipclust_spark.results import Plan
-from bipclust_spark.settings import MAX_CLUSTERS, OutputSettings, SearchSettings, Source, option
+from bipclust_spark.settings import (
+    MAX_CLUSTERS,
+    DatedSettings,
+    OutputSettings,
+    SearchSettings,
+    Source,
+    option,
+)
 
 PLAN = "plan.json"
 
@@ -40,7 +54,7 @@ _TotalError = Callable[[DataFrame, int | None], dict[str, Any]]
 
 
 @dataclass(frozen=True)
-class PlanSettings(MetricSettings, SearchSettings, OutputSettings):
+class PlanSettings(MetricSettings, DatedSettings, SearchSettings, OutputSettings):
     edges: Source = option("the interaction log", metavar="PATH", kw_only=False)
     outcomes: Source | None = option(
         "past outcomes, over a period as long as the experiment",
@@ -97,41 +111,107 @@ class _Tried(NamedTuple):
     fitted: dict[str, Any]  # the measures on the log that was clustered
     expected: dict[str, Any]  # and on the holdout, if there is one
     total: dict[str, Any]  # the error of the total effect, if there are events
+    bias_removed: float | None
 
 
 @command(PlanSettings)
 def plan(settings: PlanSettings) -> Plan:
     """Compare numbers of clusters, and unit-level randomization, by their noise and their bias."""
     with workspace(settings, PLAN) as work:
-        edges = read_log(work, settings, settings.edges)
+        history = _read_history(work, settings)
+        edges = history.edges if history else read_log(work, settings, settings.edges)
         later = None
         if settings.holdout is not None:
             later = read_log(work, settings, settings.holdout, "holdout")
         with step("Joining the outcomes"):
             request = settings.request(settings.outcomes, settings.missing)
             units = edges.units.withColumn("cluster", F.lit(0))
-            observed = observe(units, units.count(), request, work.scratch)
+            unit_count = units.count()
+            observed = observe(units, unit_count, request, work.scratch)
         observed = with_history(work, settings, request, observed)
         level = _level(_sums(observed, observed.frame, 1))
         total = _total_error(work, settings, request, observed)
 
-        # The largest first: if there are too few units for it, no search has been wasted.
-        counts = sorted(set(settings.clusters), reverse=True)
-        tried = [_try(work, settings, count, edges, later, observed, total) for count in counts]
-        tried.reverse()
-        work.fingerprints["outcomes"] = digest([each.sums for each in tried], observed.left_out)
-        candidates = _candidates(settings, tried, observed)
-        candidates[-1] |= total(observed.frame, None)
+        if history is None:
+            candidates, sums = _compare(work, settings, edges, later, observed, total)
+        else:
+            candidates, sums = _compare_ahead(work, settings, history, observed, total)
+        work.fingerprints["outcomes"] = digest(sums, observed.left_out)
         advice = power.advise(candidates, settings.spillover)
+        chosen = advice["recommended"]
+        treated = settings.goal.split(chosen["clusters"] or unit_count)[0]
+        chosen["command"] = design_command(settings.record(), chosen, treated, bool(history))
         summary = {
             "metric": settings.metrics[0].name,
             "mean": level,
-            "units": tried[0].fitted["units"],
+            "units": unit_count,
             **advice,
+            **({"validation": history.span.record()} if history else {}),
             "left_out": observed.left_out,
             "warnings": power.cautions(advice, settings.alpha) + observed.warnings,
         }
         return Plan(work.publish(summary, describe))
+
+
+def _read_history(work: Workspace, settings: PlanSettings) -> History | None:
+    """The dated log. `--time` may also be meant for the rows of `--pre-period` alone."""
+    if settings.time is None:
+        return None
+    if settings.has_history and lacks_column(work, settings, settings.edges, "time"):
+        text = f"The log has no column {settings.time!r}, so only the pre-period's rows are dated."
+        notes.decided("undated_log", text, settings.time)
+        return None
+    if settings.holdout is not None:
+        raise InputError("With --time the log's own last stretch is held out: drop --holdout.")
+    return read_history(work, settings, settings.edges)
+
+
+def _compare(
+    work: Workspace,
+    settings: PlanSettings,
+    edges: Edges,
+    later: Edges | None,
+    observed: Observed,
+    total: _TotalError,
+) -> tuple[list[power.Row], list[ClusterSums]]:
+    """The candidates for a log without times, each of which is a whole design."""
+    # The largest first: if there are too few units for it, no search has been wasted.
+    counts = sorted(set(settings.clusters), reverse=True)
+    tried = [_try(work, settings, count, edges, later, observed, total) for count in counts][::-1]
+    candidates = _candidates(settings, tried, observed)
+    candidates[-1] |= total(observed.frame, None)
+    return candidates, [each.sums for each in tried]
+
+
+def _compare_ahead(
+    work: Workspace,
+    settings: PlanSettings,
+    history: History,
+    observed: Observed,
+    total: _TotalError,
+) -> tuple[list[power.Row], list[ClusterSums]]:
+    """The candidates for a dated log, each of which is rehearsed on its last stretch."""
+    counts = sorted(set(settings.clusters))
+    options = settings.search(counts[-1])
+    log = open_log(history, None, options, work.scratch)
+    split = log.split(history.span.cut, Rule(options.clusters, options.seed))
+    if not can_validate(split, options.clusters):
+        record = history.span.record()
+        raise InputError(
+            f"The log runs from {record['first']} to {record['last']}, and has {split.units:,} "
+            f"units before its last {record['held_out']} and {split.later_edges:,} edges in it. "
+            f"That is too few for {options.clusters:,} clusters. Lower --clusters, or drop --time."
+        )
+    comparer = Comparer(
+        work.spark,
+        split,
+        settings.goal,
+        list(observed.adjusters),
+        lambda clusters, count: _sums(observed, _in_clusters(observed, clusters), count),
+        adjusts_by_cluster=settings.has_history,
+    )
+    rehearsals = rehearse(log, split, history, options, counts)
+    return comparer.candidates(rehearsals, total(observed.frame, None))
 
 
 def _total_error(
@@ -156,16 +236,21 @@ def _try(
     total: _TotalError,
 ) -> _Tried:
     with step(f"Trying {count:,} clusters"):
-        measures = cluster(edges, None, settings.search(count), work.scratch)
+        outlook, measures = design_clusters(
+            edges, None, settings.search(count), work.scratch, holdout=later
+        )
         clusters = measures.per_unit.select("unit", "cluster")
         expected = measures.summary
         if later is not None:
             budget = task_edges_of(work.spark, settings.task_edges, later)
             expected = holdout(later, clusters, settings.model, work.scratch, budget)
-        frame = observed.frame.drop("cluster").join(clusters, "unit", "inner")
-        return _Tried(
-            _sums(observed, frame, count), measures.summary, expected, total(frame, count)
-        )
+        frame = _in_clusters(observed, clusters)
+        sums, removed = _sums(observed, frame, count), outlook.figures.bias_removed
+        return _Tried(sums, measures.summary, expected, total(frame, count), removed)
+
+
+def _in_clusters(observed: Observed, clusters: DataFrame) -> DataFrame:
+    return observed.frame.drop("cluster").join(clusters, "unit", "inner")
 
 
 def _sums(observed: Observed, frame: DataFrame, clusters: int) -> ClusterSums:
@@ -198,6 +283,7 @@ def _candidates(
             active_share=each.expected["units"] / each.fitted["units"],
         )
         | {"leak_in_sample": each.fitted[key]}
+        | {"bias_removed": each.bias_removed if key == "leak" else 0.0}
         | each.total
         for each, key in designs
     ]

@@ -17,14 +17,14 @@ from bipclust_spark.io.times import read_times
 from bipclust_spark.store.fingerprints import fingerprint
 from bipclust_spark.store.scratch import Scratch
 
-# Validation holds out at most this share of the log's span, so that enough is left to learn from.
+# Validation holds out at most this share of the log's time, so that enough is left to learn from.
 _MOST_HELD_OUT = 1 / 3
 # The rows of a pair are merged within periods, of which this many lie in each doubling of age.
 _PERIODS = 8
 
 
 @dataclass(frozen=True)
-class Timeline:
+class Span:
     """The first and last time of a log, and the length of the experiment, all in seconds."""
 
     first: float
@@ -60,7 +60,7 @@ class History:
 
     log: LogRows
     row_count: int
-    timeline: Timeline
+    span: Span
     edges: Edges
     fingerprint: str
 
@@ -90,8 +90,8 @@ def history_of(
         last_kept = F.max(F.when(~is_later, F.col("time")))
         last, later = rows.agg(last_kept, F.count_if(is_later)).collect()[0]
 
-    timeline = Timeline(times.first, last, horizon)
-    merged = _by_period(replace(log, rows=rows.where(F.col("time") <= last)), timeline)
+    span = Span(times.first, last, horizon)
+    merged = _by_period(replace(log, rows=rows.where(F.col("time") <= last)), span)
     merged = scratch.checkpoint(merged, "history")
     magnitude = F.when(F.col("weight") != 0, F.abs("weight"))
     count, largest, smallest, digest = merged.agg(
@@ -99,14 +99,14 @@ def history_of(
     ).collect()[0]
     blanks = log.blanks | {"blank_time": times.blank, "after_until": later}
     kept = LogRows(merged, largest or 1.0, smallest or 1.0, blanks)
-    return History(kept, count, timeline, net(kept, scratch), f"{digest}-{last!r}")
+    return History(kept, count, span, net(kept, scratch), f"{digest}-{last!r}")
 
 
-def _by_period(log: LogRows, timeline: Timeline) -> DataFrame:
+def _by_period(log: LogRows, span: Span) -> DataFrame:
     """Merge the rows of a pair that are about equally old, so that few more are left than pairs."""
     time, weight = F.col("time"), F.col("weight")
-    age = (timeline.last - time) / (timeline.window or 1.0)
-    period = F.struct(time > timeline.cut, F.floor(_PERIODS * F.log2(1 + age)))
+    age = (span.last - time) / (span.window or 1.0)
+    period = F.struct(time > span.cut, F.floor(_PERIODS * F.log2(1 + age)))
     total = exact_sum(weight, log.largest, log.smallest)
     is_left = F.abs(total) > CANCELLED * F.abs(F.max(weight))
     return (

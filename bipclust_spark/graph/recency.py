@@ -24,7 +24,7 @@ from bipclust_spark.store.scratch import Scratch
 # The oldest rows keep this much weight, so that a dormant unit still joins those who are like it.
 _FLOOR = 2.0**-10
 # The id of the one item that stands for all that cannot be foreseen. No real id is blank.
-_UNFORESEEN = ""
+UNFORESEEN = ""
 
 
 @dataclass(frozen=True)
@@ -116,5 +116,5 @@ def with_unforeseen_on_spark(edges: Edges, scratch: Scratch) -> Edges:
     """As `with_unforeseen`, on Spark."""
     total = exact_sum(F.col("weight"), edges.largest_weight, edges.smallest_weight)
     added = edges.frame.groupBy("unit").agg(total.alias("weight"))
-    added = scratch.checkpoint(added.withColumn("item", F.lit(_UNFORESEEN)), "unforeseen")
+    added = scratch.checkpoint(added.withColumn("item", F.lit(UNFORESEEN)), "unforeseen")
     return describe(edges.pairs.unionByName(added), {})

@@ -3,19 +3,25 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from itertools import cycle
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from bipclust_spark.report.document import Figure, Plot, Report, Section, Table
 from bipclust_spark.report.formats import count, number, percent
-from bipclust_spark.report.plots import ACCENT, CONTRAST, INK, MUTED
+from bipclust_spark.report.plots import ACCENT, BASELINE, CONTRAST, INK, MUTED
 from bipclust_spark.report.record import leak_text, settings_section
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Summary = Mapping[str, Any]
+
+_UNEQUAL = 2  # A size ratio from which the name of a design mentions it.
+_MOST_DRAWN = 6
 
 
 def describe(summary: Summary) -> Report:
@@ -26,6 +32,7 @@ def describe(summary: Summary) -> Report:
         warnings=summary["warnings"],
         figures=_figures(summary),
         sections=[
+            *_command(summary),
             _designs(summary),
             _spillovers(summary),
             *_total(summary),
@@ -35,11 +42,27 @@ def describe(summary: Summary) -> Report:
 
 
 def design_name(row: Summary) -> str:
-    return "unit-level" if row["clusters"] is None else f"{count(row['clusters'])} clusters"
+    if row["clusters"] is None:
+        return "unit-level" + " with `total`" * bool(row.get("estimator"))
+    unequal = "unequal " * ((row.get("max_ratio") or 1) >= _UNEQUAL)
+    unweighted = "unweighted " * (row.get("weighting") == "none")
+    pairs = " in pairs" * bool(row.get("strata"))
+    return f"{count(row['clusters'])} {unequal}{unweighted}clusters{pairs}"
 
 
 def _advice(row: Summary) -> str:
-    return "randomize by unit" if row["clusters"] is None else f"use {design_name(row)}"
+    if row["clusters"] is not None:
+        return f"use {design_name(row)}"
+    return "randomize by unit" + " and analyze with --events" * bool(row.get("estimator"))
+
+
+def _place_of(design: Summary, rows: Sequence[Summary]) -> int:
+    """Where among `rows` this design is."""
+    return [_key(row) for row in rows].index(_key(design))
+
+
+def _key(row: Summary) -> tuple[str, float | None]:
+    return design_name(row), row.get("max_ratio")
 
 
 def _adjusted(row: Summary, key: str) -> float | None:
@@ -51,9 +74,11 @@ def _adjusted(row: Summary, key: str) -> float | None:
 def _finding(summary: Summary) -> str:
     chosen, ranges = summary["recommended"], summary["best_ranges"]
     advice = _advice(chosen).capitalize()
+    if chosen["clusters"] is None and "validation" in summary:
+        advice = f"Do not cluster. {advice}"
     if len(ranges) == 1:
         return f"{advice}: no other design here has less error, whatever the spillover."
-    place = [each["clusters"] for each in ranges].index(chosen["clusters"])
+    place = _place_of(chosen, ranges)
     finding = f"{advice}, if the spillover is about {number(chosen['spillover'])} a unit."
     if place:
         finding += f" Below {number(chosen['from'])}, {_advice(ranges[place - 1])}."
@@ -63,16 +88,27 @@ def _finding(summary: Summary) -> str:
 
 
 def _figures(summary: Summary) -> list[Figure]:
-    chosen = summary["recommended"]["clusters"]
-    row = next(row for row in summary["candidates"] if row["clusters"] == chosen)
+    row = summary["candidates"][_place_of(summary["recommended"], summary["candidates"])]
     mde, mean = _adjusted(row, "mde"), summary["mean"]
     relative = f"{percent(mde / abs(mean))} of the mean, {number(mean)}" if mde and mean else ""
-    held_out = summary["settings"]["holdout"] is not None
+    where = "held out" if _is_held_out(summary) else "in sample"
+    last = Figure("Leak", leak_text(summary, row["leak"]), where)
+    if "bias_removed" in row:
+        last = Figure("Bias removed", percent(row["bias_removed"]), where)
     return [
         Figure("Design", design_name(row), f"for {count(summary['units'])} units"),
         Figure("Detectable effect", number(mde), relative),
-        Figure("Leak", leak_text(summary, row["leak"]), "held out" if held_out else "in sample"),
+        last,
     ]
+
+
+def _is_held_out(summary: Summary) -> bool:
+    return "validation" in summary or summary["settings"]["holdout"] is not None
+
+
+def _command(summary: Summary) -> list[Section]:
+    command = summary["recommended"].get("command")
+    return [Section("To run it", "", [Table(["Command"], [[command]])])] if command else []
 
 
 def _designs(summary: Summary) -> Section:
@@ -83,21 +119,39 @@ def _designs(summary: Summary) -> Section:
         f"outcomes. The MDE is the least difference in means found {percent(settings['power'], 0)} "
         f"of the time by a test at {settings['alpha']:g}. The RMSE joins noise and bias."
     )
-    if settings["holdout"] is None:
-        note += " Without --holdout the leak of clusters, and so their bias, looks too low."
+    if validation := summary.get("validation"):
+        note += (
+            f" Each design was made without the log's last {validation['held_out']}, and measured on "
+            "it with its newcomers. No error is taken to be below that of single units."
+        )
+        if settings["events"] is None:
+            note += " With past --events, the estimator `total` would be compared too."
+    elif not _is_held_out(summary):
+        note += " Without --time or --holdout the bias of clusters looks too low."
     columns = {"std_error": "Std. error", "mde": "MDE"}
     if rows[0]["std_error_cuped"] is not None:
         columns |= {"std_error_cuped": "CUPED error", "mde_cuped": "CUPED MDE"}
     columns["rmse"] = "RMSE"
+    shares: dict[str, Callable[[Summary], str]] = {}
+    if "bias_removed" in rows[0]:
+        shares["Bias removed"] = lambda row: percent(row["bias_removed"])
+    if not validation:
+        shares["Leak"] = lambda row: leak_text(summary, row["leak"])
     cells = [
-        [design_name(row), leak_text(summary, row["leak"]), *(number(row[key]) for key in columns)]
+        [
+            design_name(row),
+            *(text(row) for text in shares.values()),
+            *(number(row[key]) for key in columns),
+        ]
         for row in rows
     ]
     spillover = number(summary["recommended"]["spillover"])
     plot = Plot(
-        f"Bias against noise, at a spillover of {spillover}", partial(_draw_errors, summary)
+        f"Bias against noise, at a spillover of {spillover}", partial(_draw_errors, summary), 3.4
     )
-    return Section("The designs", note, [plot, Table(["Design", "Leak", *columns.values()], cells)])
+    return Section(
+        "The designs", note, [plot, Table(["Design", *shares, *columns.values()], cells)]
+    )
 
 
 def _spillovers(summary: Summary) -> Section:
@@ -126,7 +180,7 @@ def _spillovers(summary: Summary) -> Section:
 def _total(summary: Summary) -> list[Section]:
     """The errors of the total effect, if the plan had events."""
     rows = [row for row in summary["candidates"] if row.get("std_error_total") is not None]
-    if not rows:
+    if not rows or "validation" in summary:  # There it is among the designs.
         return []
     best = min(rows, key=lambda row: row["mde_total"] or math.inf)
     note = (
@@ -148,23 +202,39 @@ def _total(summary: Summary) -> list[Section]:
     return [Section("The total effect from events", note, [table])]
 
 
+def _named(summary: Summary) -> list[Summary]:
+    """The designs that a plot names. Of many, those are the last, and any that is ever best."""
+    rows = summary["candidates"]
+    best = {_place_of(each, rows) for each in summary["best_ranges"]} | {len(rows) - 1}
+    return rows if len(rows) <= _MOST_DRAWN else [rows[at] for at in sorted(best)]
+
+
 def _draw_errors(summary: Summary, axes: Axes) -> None:
-    rows, spillover = summary["candidates"], summary["recommended"]["spillover"]
-    series = {
-        "Bias": ([spillover * row["bias_per_spillover"] for row in rows], CONTRAST),
-        "Standard error": ([_adjusted(row, "std_error") for row in rows], ACCENT),
-        "RMSE": ([row["rmse"] for row in rows], INK),
-    }
-    names = ["unit-level" if row["clusters"] is None else count(row["clusters"]) for row in rows]
-    for label, (values, color) in series.items():
-        axes.plot(names, values, marker="o", color=color, label=label)
-    axes.set(xlabel="Clusters", ylim=(0, 1.1 * max(series["RMSE"][0]) or 1))
+    """The RMSE is the distance from the origin, so an arc joins all that match the best design."""
+    rows, chosen = summary["candidates"], summary["recommended"]
+
+    def point(row: Summary) -> tuple[float, float]:
+        return _adjusted(row, "std_error") or 0.0, chosen["spillover"] * row["bias_per_spillover"]
+
+    best, named = rows[_place_of(chosen, rows)], _named(summary)
+    angles = np.linspace(0, np.pi / 2)
+    arc = best["rmse"] * np.cos(angles), best["rmse"] * np.sin(angles)
+    axes.plot(*arc, color=MUTED, linestyle=":", label="RMSE of the advice")
+    if others := [point(row) for row in rows if row not in named]:
+        across, up = np.transpose(others)
+        axes.scatter(across, up, color=BASELINE, s=16, label="other designs")
+    for row, marker in zip(named, cycle("osD^vP")):
+        color = CONTRAST if row is best else INK if row["clusters"] is None else ACCENT
+        axes.scatter(*point(row), color=color, marker=marker, label=design_name(row), zorder=3)
+    axes.set(xlabel="Standard error", ylabel="Bias", xlim=(0, None), ylim=(0, None))
     _finish(axes)
 
 
 def _draw_curves(summary: Summary, axes: Axes) -> None:
-    for row in summary["candidates"]:
-        style: dict[str, Any] = {"color": INK, "dashes": (4, 2)} if row["clusters"] is None else {}
+    for row in _named(summary):
+        style: dict[str, Any] = (
+            {"color": INK, "dashes": (4, 2)} if row is summary["candidates"][-1] else {}
+        )
         axes.plot(summary["spillovers"], row["rmse_by_spillover"], label=design_name(row), **style)
     axes.axvline(summary["recommended"]["spillover"], color=MUTED, linestyle=":", label="assumed")
     axes.set(xlabel="Spillover", ylabel="RMSE", ylim=(0, None))

@@ -1,4 +1,4 @@
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 import pytest
@@ -41,6 +41,14 @@ def test_the_detectable_effect_has_the_planned_power(clusters):
 def test_false_alarms_are_counted_where_three_rich_clusters_share_an_arm():
     sums = ClusterSums.of_units(range(10), {OUTCOME: np.arange(10) < 3})
     assert false_alarms(sums, Goal()) == pytest.approx(2 * 21 / 252, abs=0.03)
+
+
+def test_the_error_within_pairs_is_the_spread_over_their_draws():
+    values = np.random.default_rng(0).normal(size=(8, 3)) + np.arange(8)[:, None] // 2
+    sums = ClusterSums.of_units(np.arange(24) // 3, {OUTCOME: values.ravel()})
+    gaps = values.mean(axis=1)[::2] - values.mean(axis=1)[1::2]
+    spread = np.std([np.mean(gaps * signs) for signs in product([-1, 1], repeat=4)])
+    assert aa_std_error(sums, Goal(), strata=np.arange(8) // 2) == pytest.approx(spread)
 
 
 def test_an_arm_of_one_cluster_detects_nothing_and_is_never_recommended():

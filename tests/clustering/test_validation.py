@@ -5,19 +5,20 @@ import pandas as pd
 import pytest
 from dated_logs import DAY, drifting
 
+from bipclust_spark.clustering import validation
 from bipclust_spark.clustering.in_memory import LogInMemory
 from bipclust_spark.clustering.options import SearchOptions
 from bipclust_spark.clustering.pipeline import for_next_period, for_this_log
 from bipclust_spark.graph.bias_removed import figures
-from bipclust_spark.graph.history import Timeline
+from bipclust_spark.graph.history import Span
 from bipclust_spark.graph.model import NORMALIZED
 
 OPTIONS = SearchOptions(4, "fast")
 
 
 def design(rows, horizon=20):
-    timeline = Timeline(rows["time"].min(), rows["time"].max(), horizon * DAY)
-    return for_next_period(LogInMemory.of(rows), timeline, len(rows), OPTIONS)
+    span = Span(rows["time"].min(), rows["time"].max(), horizon * DAY)
+    return for_next_period(LogInMemory.of(rows), span, len(rows), OPTIONS)
 
 
 def removed(later, found, outlook):
@@ -62,3 +63,13 @@ def test_newcomers_share_a_new_item_only_if_that_was_seen_to_help():
 def test_a_log_of_one_moment_is_clustered_as_without_times():
     _, outlook = design(drifting().assign(time=0.0))
     assert outlook.measured_on == "log"
+
+
+def test_a_large_log_tries_only_what_a_sample_favours(monkeypatch):
+    monkeypatch.setattr(validation, "_FEW_ROWS", 0)
+    monkeypatch.setattr(validation, "_SAMPLED_ROWS", 4000)
+    _, outlook = design(drifting(units=400, rows=30, days=100))
+    paper, timed = outlook.details["weightings"]
+    assert (
+        paper["bias_removed"] < 0.3 < 0.85 < timed["bias_removed"] == outlook.figures.bias_removed
+    )

@@ -1,20 +1,40 @@
 """`design --time` and `place`, from files to stored designs."""
 
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from dated_logs import DAY, drifting, with_timestamps
 from logs import snapshot, stored
 
 import bipclust_spark as bc
+from bipclust_spark.clustering.on_spark import FoundOnSpark
+from bipclust_spark.clustering.options import SearchOptions
+from bipclust_spark.clustering.pieces import LogInPieces
+from bipclust_spark.clustering.pipeline import open_log
+from bipclust_spark.graph.bias_removed import figures
+from bipclust_spark.graph.edges import read_rows
+from bipclust_spark.graph.history import history_of
+from bipclust_spark.graph.model import NORMALIZED
+from bipclust_spark.graph.recency import Weighting, weighted_edges
+from bipclust_spark.io.fields import Field
+from bipclust_spark.placement.fitting import Arrivals, fit_table
+from bipclust_spark.placement.rule import Rule
 
 LOG = with_timestamps(drifting(rows=30))
 UNTIL = pd.Timestamp("2025-04-01")
 PAST, LATER = LOG[LOG["ts"] <= UNTIL], LOG[LOG["ts"] > UNTIL]
 SETTINGS = {"clusters": 4, "time": "ts", "horizon": "20d", "effort": "fast", "strata": "pairs"}
 SAMPLES = Path(__file__).parents[1] / "samples"
+ON_SPARK, CUT = SearchOptions(4, "fast", task_edges=4000), UNTIL.timestamp()
+
+
+def dated(spark, scratch, log):
+    time = Field("ts", "time", "time")
+    return history_of(read_rows(spark, log, extra=[time]), time, scratch, horizon=20 * DAY)
 
 
 def rows(design):
@@ -112,21 +132,8 @@ def test_until_and_horizon_need_times():
 
 @pytest.mark.slow
 def test_the_two_paths_share_their_formulas(spark, scratch):
-    from bipclust_spark.clustering.on_spark import FoundOnSpark
-    from bipclust_spark.clustering.options import SearchOptions
-    from bipclust_spark.clustering.pipeline import open_log
-    from bipclust_spark.graph.bias_removed import figures
-    from bipclust_spark.graph.edges import read_rows
-    from bipclust_spark.graph.history import history_of
-    from bipclust_spark.graph.model import NORMALIZED
-    from bipclust_spark.graph.recency import Weighting, weighted_edges
-    from bipclust_spark.io.fields import Field
-    from bipclust_spark.placement.fitting import Arrivals, fit_table
-    from bipclust_spark.placement.rule import Rule
-
-    time, log = Field("ts", "time", "time"), LOG.assign(ts=LOG["ts"].dt.floor("5D"))
-    history = history_of(read_rows(spark, log, extra=[time]), time, scratch, horizon=20 * DAY)
-    cut, weighting = history.timeline.cut, Weighting(9 * DAY)
+    history = dated(spark, scratch, LOG.assign(ts=LOG["ts"].dt.floor("5D")))
+    cut, weighting = history.span.cut, Weighting(9 * DAY)
     here, there = (
         open_log(history, None, SearchOptions(4, task_edges=edges), scratch).split(cut, Rule(4))
         for edges in (10**6, 1)
@@ -138,14 +145,18 @@ def test_the_two_paths_share_their_formulas(spark, scratch):
     holdings = FoundOnSpark(edges, None, found.frame(spark), 4, scratch).holdings
     rule = Rule(4, 0, fit_table(found.holdings, Arrivals()), "by_item")
     assert fit_table(holdings, Arrivals()) == rule.items
-    strata = pd.array([0, 1, 1, 0]).to_numpy(int)
+    strata = np.array([0, 1, 1, 0])
     totals = [split.later.totals(found, rule, strata, NORMALIZED) for split in (here, there)]
     assert figures(totals[1]) == pytest.approx(figures(totals[0]))
 
 
 @pytest.mark.slow
-def test_a_dated_design_on_spark(spark):
-    design = bc.design(PAST, task_edges=1000, **SETTINGS)
-    assert design.summary["spark_task_edges"] == 1000
-    assert design.summary["forecast"]["measured_on"] == "validation"
-    assert design.units == PAST["unit"].nunique()
+def test_one_weighted_search_on_spark_serves_several_numbers_of_clusters(spark, scratch):
+    split = open_log(dated(spark, scratch, LOG), None, ON_SPARK, scratch).split(CUT, Rule(4))
+    log = LogInPieces.of(split.earlier, split.units, 2)
+    for count in (4, 2):
+        found = log.cluster(replace(ON_SPARK, clusters=count), Weighting(9 * DAY, True), CUT)
+        clusters = found.frame(spark).toPandas()
+        towns = clusters["unit"].str[1:].astype(int) % 4
+        assert sorted(set(clusters["cluster"])) == list(range(count))
+        assert pd.crosstab(towns, clusters["cluster"]).max(axis=1).sum() > 0.7 * split.units

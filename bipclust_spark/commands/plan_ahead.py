@@ -1,0 +1,118 @@
+"""The candidates of `plan --time`: designs that are rehearsed on the last stretch of the log."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pyspark.sql import DataFrame, SparkSession
+
+from bipclust_spark.analysis import power
+from bipclust_spark.analysis.cluster_sums import ClusterSums
+from bipclust_spark.clustering.paths import Split
+from bipclust_spark.clustering.rehearsal import Rehearsal
+from bipclust_spark.graph.bias_removed import Totals, figures
+from bipclust_spark.randomization.strata import group_by_rank
+
+Row = dict[str, Any]
+
+# Fewer pairs than four leave too few degrees of freedom to be worth a comparison.
+_LEAST_PAIRED = 8
+# `total` is linear in the treated share of an item, which real markets are not quite. It is allowed
+# this share of the plain difference's bias.
+_BIAS_OF_TOTAL = 0.1
+
+
+@dataclass(frozen=True)
+class Comparer:
+    """Turns rehearsals into rows. `sums_of` gives the past outcomes' sums for any clusters.
+
+    `adjusts_by_cluster` says that the covariates are cluster means. Their regression then sets a
+    very active cluster aside, and with it the bias that was removed by uneven activity.
+    """
+
+    spark: SparkSession
+    split: Split
+    goal: power.Goal
+    covariates: Sequence[str]
+    sums_of: Callable[[DataFrame, int], ClusterSums]
+    adjusts_by_cluster: bool
+
+    def candidates(
+        self, rehearsals: Iterable[Rehearsal], total: Row
+    ) -> tuple[list[Row], list[ClusterSums]]:
+        """The rows, of which the last randomizes by unit, and the sums behind them.
+
+        `total` has the errors of that estimator with single units, if there were events.
+        """
+        sums: list[ClusterSums] = []
+        rows: list[Row] = []
+        by_unit: Row = {}
+        for each in rehearsals:  # One at a time, since each holds a weighted copy of the graph.
+            sums.append(self._sums(each))
+            by_unit = by_unit or self._by_unit(sums[0], each.trial.totals)
+            rows += [power.no_quieter_than(row, by_unit) for row in self._clustered(each, sums[-1])]
+        rows.sort(key=lambda row: row["clusters"])
+        return [*rows, *_with_total(by_unit, total), by_unit | total], sums
+
+    def _sums(self, rehearsal: Rehearsal) -> ClusterSums:
+        trial = rehearsal.trial
+        placed = self.split.later.placed(self.spark, trial.found, trial.rule)
+        return self.sums_of(placed, trial.rule.clusters)
+
+    def _clustered(self, rehearsal: Rehearsal, sums: ClusterSums) -> Iterator[Row]:
+        options, trial = rehearsal
+        variants: dict[str | None, Totals] = {None: trial.totals}
+        if trial.rule.clusters >= _LEAST_PAIRED and self.goal.treated_share == 0.5:
+            pairs = group_by_rank(trial.found.holdings.activity, 2)
+            variants["pairs"] = self.split.later.totals(
+                trial.found, trial.rule, pairs, options.model
+            )
+        for name, totals in variants.items():
+            removed, uneven, *_ = figures(totals)
+            counted = (removed or 0.0) - uneven * self.adjusts_by_cluster
+            strata = None if name is None else totals.strata
+            leak = 1 - float(totals.inside.sum() / totals.influence.sum())
+            yield power.candidate(sums, leak, self.goal, self.covariates, strata=strata) | {
+                "strata": name,
+                "max_ratio": options.max_ratio,
+                "weighting": options.weighting,
+                "estimator": None,
+                "bias_removed": removed,
+                "bias_per_spillover": self._bias_by_unit(totals) * (1 - counted),
+            }
+
+    def _by_unit(self, sums: ClusterSums, totals: Totals) -> Row:
+        row = power.candidate(sums, _leak_by_unit(totals), self.goal, self.covariates, by_unit=True)
+        return (
+            row
+            | dict.fromkeys(power.DESIGN_KEYS)
+            | {
+                "bias_removed": 0.0,
+                "bias_per_spillover": self._bias_by_unit(totals),
+            }
+        )
+
+    def _bias_by_unit(self, totals: Totals) -> float:
+        """Only the units that are active in the period add to the bias of a mean over all."""
+        return _leak_by_unit(totals) * self.split.active / float(np.sum(totals.sizes))
+
+
+def _leak_by_unit(totals: Totals) -> float:
+    return max(1 - totals.inside_units / float(totals.influence.sum()), 0.0)
+
+
+def _with_total(by_unit: Row, total: Row) -> list[Row]:
+    """Unit-level randomization again, analyzed by `total`. Its covariates are in its error."""
+    if total.get("std_error_total") is None:
+        return []
+    errors = {"std_error": total["std_error_total"], "mde": total["mde_total"]}
+    if by_unit["std_error_cuped"] is not None:
+        errors |= {f"{key}_cuped": value for key, value in errors.items()}
+    bias = {
+        "bias_removed": 1 - _BIAS_OF_TOTAL,
+        "bias_per_spillover": _BIAS_OF_TOTAL * by_unit["bias_per_spillover"],
+    }
+    return [by_unit | errors | bias | {"estimator": "total"}]

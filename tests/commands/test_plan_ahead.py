@@ -1,0 +1,64 @@
+"""`plan --time`, and the command that it prints."""
+
+import shlex
+
+import numpy as np
+import pandas as pd
+import pytest
+from dated_logs import DAY
+
+from bipclust_spark import plan
+from bipclust_spark.commands.plan_command import design_command
+
+
+def market(towns):
+    """Units in towns of these sizes, with 15 views each of their town's items over 60 days."""
+    random = np.random.default_rng(0)
+    town = np.repeat(np.arange(len(towns)), towns)
+    unit = np.repeat(np.arange(len(town)), 15)
+    item = 100 * town[unit] + random.integers(12, size=len(unit))
+    ts = 1_750_000_000 + random.integers(60 * DAY, size=len(unit))
+    return pd.DataFrame(
+        {"unit": unit, "item": item, "ts": ts, "sold": random.poisson(0.3, len(ts))}
+    )
+
+
+def recent(log):
+    return log[log["ts"] > log["ts"].max() - 14 * DAY]
+
+
+@pytest.mark.slow
+def test_towns_of_unequal_size_are_kept_whole(bipclust):
+    log = market([15, 20, 25, 35, 45, 50, 60, 70])
+    log.to_parquet("log.parquet")
+    settings = {"time": "ts", "horizon": "14d", "effort": "fast"}
+    made = plan("log.parquet", recent(log), metric="sold", clusters=8, spillover=50, **settings)
+    best = made.candidates.loc[made.candidates["rmse"].idxmin()]
+    assert best["max_ratio"] == made.summary["recommended"]["max_ratio"] == 20
+    assert best["bias_removed"] > 0.95
+    assert made.command in str(made)
+    assert "Bias against noise" in made.report().page()
+
+    status, out, _ = bipclust(*shlex.split(made.command)[1:])
+    assert status == 0
+    assert "should remove 100.0%" in out
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("spark")
+def test_a_market_without_groups_is_not_clustered_and_total_removes_its_bias():
+    log = market([300])
+    made = plan(log, events=recent(log), metric="sold", clusters=8, time="ts", spillover=1000)
+    assert made.report().finding.startswith("Do not cluster. Randomize by unit and analyze with")
+    assert "--method unit" in made.command
+    assert made.candidates["bias_removed"][:-2].abs().max() < 0.05
+
+
+def test_the_command_repeats_the_settings_that_make_the_design():
+    settings = {"edges": "my log.csv", "unit": "buyer", "item": "item", "null": ["-"], "seed": 0}
+    settings |= {"time": "ts", "normalize_dose": False, "treated_share": 0.25, "max_ratio": 1.1}
+    chosen = {"clusters": 8, "strata": None, "max_ratio": 20.0, "weighting": "none"}
+    words = shlex.split(design_command(settings, chosen, 2, is_dated=True))
+    assert words[:6] == ["bipclust", "design", "--edges", "my log.csv", "--clusters", "8"]
+    expected = "--unit buyer --null=- --time ts --no-normalize-dose --treated 2 --max-ratio 20.0"
+    assert sorted(words[6:]) == sorted(f"{expected} --weighting none --out design".split())
