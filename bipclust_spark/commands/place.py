@@ -68,7 +68,7 @@ def place(settings: PlaceSettings) -> Design:
         with step("Placing the newcomers"):
             placed = work.scratch.checkpoint(place_newcomers(arrivals, old.frame, rule), "placed")
             summary = _summary(old, placed)
-        summary["warnings"] = [*_cautions(old, summary, arrivals, placed, rule)]
+        summary["warnings"] = _cautions(summary, arrivals, placed, rule)
         summary |= _history(old, settings, work)
         leaks = None if stored is None else stored.leaks
         return publish_design(work, _joined(old, placed), summary, leaks, rule)
@@ -143,6 +143,7 @@ def _summary(old: Assignment, placed: DataFrame) -> dict[str, Any]:
         "units": int(sizes.sum()),
         "clusters": len(sizes),
         "sizes": sizes.tolist(),
+        "sizes_as_designed": design.get("sizes_as_designed", old.sizes.tolist()),
         "smallest": int(sizes.min()),
         "largest": int(sizes.max()),
         "placed": {"units": sum(totals.values()), "last_run": int(table[:, 1:].sum()), **totals},
@@ -162,9 +163,9 @@ def _history(old: Assignment, settings: PlaceSettings, work: Workspace) -> dict[
 
 
 def _cautions(
-    old: Assignment, summary: dict[str, Any], arrivals: DataFrame, placed: DataFrame, rule: Rule
+    summary: dict[str, Any], arrivals: DataFrame, placed: DataFrame, rule: Rule
 ) -> list[str]:
-    warnings = caveats.growth(old.sizes, np.array(summary["sizes"]))
+    warnings = caveats.growth(np.array(summary["sizes_as_designed"]), np.array(summary["sizes"]))
     if not rule.items:
         warnings.append(
             "This assignment has no table of items, so newcomers are placed by their ids alone, "

@@ -121,8 +121,8 @@ def _designs(summary: Summary) -> Section:
     )
     if validation := summary.get("validation"):
         note += (
-            f" Each design was made without the log's last {validation['held_out']}, and measured on "
-            "it with its newcomers. No error is taken to be below that of single units."
+            f" Each design was made without the log's last {validation['held_out']}, and measured "
+            "on it with its newcomers. No error is taken to be below that of single units."
         )
         if settings["events"] is None:
             note += " With past --events, the estimator `total` would be compared too."
