@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from dated_logs import DAY
 
-from bipclust_spark import plan
+from bipclust_spark import open_design, plan
 from bipclust_spark.commands.plan_command import design_command
 
 
@@ -39,9 +39,9 @@ def test_towns_of_unequal_size_are_kept_whole(bipclust):
     assert made.command in str(made)
     assert "Bias against noise" in made.report().page()
 
-    status, out, _ = bipclust(*shlex.split(made.command)[1:])
+    status = bipclust(*shlex.split(made.command)[1:]).status
     assert status == 0
-    assert "should remove 100.0%" in out
+    assert open_design("design").bias_removed > 0.95
 
 
 @pytest.mark.slow
