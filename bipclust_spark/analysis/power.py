@@ -28,8 +28,8 @@ _AA_DRAWS = 1_000
 _MOST_REPLAYED = 30
 # Below this, no randomization test at 5% can reject.
 _FEW_CLUSTERS = 8
-# A forecast of less bias removed than this can't be told from none.
-_LEAST_REMOVED = 0.05
+# Clusters that remove less of the bias than this are not worth their trouble.
+_LEAST_REMOVED = 0.10
 
 
 @dataclass(frozen=True)
@@ -131,20 +131,27 @@ def candidate(
     }
 
 
-def no_quieter_than(row: Row, by_unit: Row) -> Row:
-    """`row` with errors that are at least those of unit-level randomization.
+def without_luck(row: Row, by_unit: Row) -> Row:
+    """`row`, with errors that are above those of single units by at least their own uncertainty.
 
-    An error that is measured on a few clusters is uncertain by a fifth or so. Among many
+    An error that is measured with ν degrees of freedom is off by 1 / √(2ν) of itself. Among many
     candidates, the least would often be a lucky one.
     """
+    df = (row["clusters"] // 2 if row["strata"] else row["clusters"]) - 1
     raised = dict(row)
     for suffix in ("", "_cuped"):
         own, least = row[f"std_error{suffix}"], by_unit[f"std_error{suffix}"]
-        if own is not None and own < least:
+        if own is not None and own < (least := least * (1 + 1 / math.sqrt(2 * df))):
             mde = row[f"mde{suffix}"]
             raised[f"std_error{suffix}"] = least
             raised[f"mde{suffix}"] = mde and mde * least / own
     return raised
+
+
+def is_futile(row: Row, by_unit: Row) -> bool:
+    """Whether these are rehearsed clusters that leave nearly all the bias of single units."""
+    most = (1 - _LEAST_REMOVED) * by_unit["bias_per_spillover"]
+    return bool(row.get("weighting") and row["bias_per_spillover"] >= most)
 
 
 def design_of(row: Row) -> Row:
@@ -195,7 +202,7 @@ def cautions(advice: dict[str, Any], alpha: float) -> list[str]:
             f"With {clusters} clusters, {chosen['false_alarms']:.1%} of A/A tests on the past "
             "outcomes find an effect. Decide by the randomization test, which keeps its level."
         )
-    if _noise(chosen) < _noise(rows[-1]):
+    if _noise(chosen) < _noise(rows[-1]) and not chosen.get("estimator"):
         warnings.append(
             f"In the past outcomes {clusters:,} clusters are less noisy than single units. That "
             "may be luck: plan on at least the error of unit-level randomization."
@@ -217,9 +224,9 @@ def _best_ranges(rows: Sequence[Row]) -> list[Row]:
 
     The squared RMSE is a line in the squared spillover, so this walks the lower envelope of lines.
     A design with one cluster in an arm allows no interval, and is passed over. So are
-    clusters that were rehearsed on a dated log and removed next to no bias.
+    clusters that were rehearsed on a dated log and removed little bias.
     """
-    rows = [row for row in rows if row["mde"] is not None and not _is_futile(row)] or rows
+    rows = [row for row in rows if row["mde"] is not None and not is_futile(row, rows[-1])] or rows
     best = min(rows, key=lambda row: (_noise(row), row["bias_per_spillover"]))
     ranges = [design_of(best) | {"from": 0.0, "to": None}]
     # Equal biases differ by rounding, which would give a crossing at an absurd spillover.
@@ -231,10 +238,6 @@ def _best_ranges(rows: Sequence[Row]) -> list[Row]:
         best, ranges[-1]["to"] = rivals[first], crossings[first][0]
         ranges.append(design_of(best) | {"from": crossings[first][0], "to": None})
     return ranges
-
-
-def _is_futile(row: Row) -> bool:
-    return bool(row.get("weighting")) and (row["bias_removed"] or 0) < _LEAST_REMOVED
 
 
 def _crossing(quiet: Row, fair: Row) -> float:

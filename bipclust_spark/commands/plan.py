@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -129,6 +129,8 @@ def plan(settings: PlanSettings) -> Plan:
             unit_count = units.count()
             observed = observe(units, unit_count, request, work.scratch)
         observed = with_history(work, settings, request, observed)
+        if settings.has_history:  # Its adjusters are means by cluster, and there is none as yet.
+            observed = replace(observed, adjusters=observed.covariates)
         level = _level(_sums(observed, observed.frame, 1))
         total = _total_error(work, settings, request, observed)
 
@@ -207,11 +209,13 @@ def _compare_ahead(
         split,
         settings.goal,
         list(observed.adjusters),
-        lambda clusters, count: _sums(observed, _in_clusters(observed, clusters), count),
+        partial(_in_clusters, observed),
+        partial(_sums, observed),
+        total,
         adjusts_by_cluster=settings.has_history,
     )
     rehearsals = rehearse(log, split, history, options, counts)
-    return comparer.candidates(rehearsals, total(observed.frame, None))
+    return comparer.candidates(rehearsals, observed.frame)
 
 
 def _total_error(

@@ -27,8 +27,10 @@ _BIAS_OF_TOTAL = 0.1
 
 @dataclass(frozen=True)
 class Comparer:
-    """Turns rehearsals into rows. `sums_of` gives the past outcomes' sums for any clusters.
+    """Turns rehearsals into rows.
 
+    `outcomes_in` joins the past outcomes to a table of units and clusters. For such a join and its
+    number of clusters, `sums_of` gives the sums, and `total_of` the errors of `total`, if any.
     `adjusts_by_cluster` says that the covariates are cluster means. Their regression then sets a
     very active cluster aside, and with it the bias that was removed by uneven activity.
     """
@@ -37,30 +39,30 @@ class Comparer:
     split: Split
     goal: power.Goal
     covariates: Sequence[str]
+    outcomes_in: Callable[[DataFrame], DataFrame]
     sums_of: Callable[[DataFrame, int], ClusterSums]
+    total_of: Callable[[DataFrame, int | None], Row]
     adjusts_by_cluster: bool
 
     def candidates(
-        self, rehearsals: Iterable[Rehearsal], total: Row
+        self, rehearsals: Iterable[Rehearsal], outcomes: DataFrame
     ) -> tuple[list[Row], list[ClusterSums]]:
-        """The rows, of which the last randomizes by unit, and the sums behind them.
-
-        `total` has the errors of that estimator with single units, if there were events.
-        """
+        """The rows, of which the last randomizes by unit, and the sums behind them."""
         sums: list[ClusterSums] = []
         rows: list[Row] = []
         by_unit: Row = {}
         for each in rehearsals:  # One at a time, since each holds a weighted copy of the graph.
-            sums.append(self._sums(each))
-            by_unit = by_unit or self._by_unit(sums[0], each.trial.totals)
-            rows += [power.no_quieter_than(row, by_unit) for row in self._clustered(each, sums[-1])]
+            trial, count = each.trial, each.trial.rule.clusters
+            frame = self.outcomes_in(self.split.later.placed(self.spark, trial.found, trial.rule))
+            sums.append(self.sums_of(frame, count))
+            by_unit = by_unit or self._by_unit(sums[0], trial.totals)
+            own = [power.without_luck(row, by_unit) for row in self._clustered(each, sums[-1])]
+            rows += own
+            if not power.is_futile(own[0], by_unit):
+                rows += _with_total(own[0], self.total_of(frame, count))
         rows.sort(key=lambda row: row["clusters"])
+        total = self.total_of(outcomes, None)
         return [*rows, *_with_total(by_unit, total), by_unit | total], sums
-
-    def _sums(self, rehearsal: Rehearsal) -> ClusterSums:
-        trial = rehearsal.trial
-        placed = self.split.later.placed(self.spark, trial.found, trial.rule)
-        return self.sums_of(placed, trial.rule.clusters)
 
     def _clustered(self, rehearsal: Rehearsal, sums: ClusterSums) -> Iterator[Row]:
         options, trial = rehearsal
@@ -104,15 +106,15 @@ def _leak_by_unit(totals: Totals) -> float:
     return max(1 - totals.inside_units / float(totals.influence.sum()), 0.0)
 
 
-def _with_total(by_unit: Row, total: Row) -> list[Row]:
-    """Unit-level randomization again, analyzed by `total`. Its covariates are in its error."""
+def _with_total(row: Row, total: Row) -> list[Row]:
+    """The same design, analyzed by `total`. Any covariates are already in that error."""
     if total.get("std_error_total") is None:
         return []
     errors = {"std_error": total["std_error_total"], "mde": total["mde_total"]}
-    if by_unit["std_error_cuped"] is not None:
+    if row["std_error_cuped"] is not None:
         errors |= {f"{key}_cuped": value for key, value in errors.items()}
     bias = {
-        "bias_removed": 1 - _BIAS_OF_TOTAL,
-        "bias_per_spillover": _BIAS_OF_TOTAL * by_unit["bias_per_spillover"],
+        "bias_removed": 1 - _BIAS_OF_TOTAL * (1 - (row["bias_removed"] or 0.0)),
+        "bias_per_spillover": _BIAS_OF_TOTAL * row["bias_per_spillover"],
     }
-    return [by_unit | errors | bias | {"estimator": "total"}]
+    return [row | total | errors | bias | {"estimator": "total", "false_alarms": None}]

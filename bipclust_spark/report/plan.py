@@ -42,8 +42,12 @@ def describe(summary: Summary) -> Report:
 
 
 def design_name(row: Summary) -> str:
+    return _layout(row) + " with `total`" * bool(row.get("estimator"))
+
+
+def _layout(row: Summary) -> str:
     if row["clusters"] is None:
-        return "unit-level" + " with `total`" * bool(row.get("estimator"))
+        return "unit-level"
     unequal = "unequal " * ((row.get("max_ratio") or 1) >= _UNEQUAL)
     unweighted = "unweighted " * (row.get("weighting") == "none")
     pairs = " in pairs" * bool(row.get("strata"))
@@ -51,9 +55,8 @@ def design_name(row: Summary) -> str:
 
 
 def _advice(row: Summary) -> str:
-    if row["clusters"] is not None:
-        return f"use {design_name(row)}"
-    return "randomize by unit" + " and analyze with --events" * bool(row.get("estimator"))
+    design = "randomize by unit" if row["clusters"] is None else f"use {_layout(row)}"
+    return design + " and analyze with --events" * bool(row.get("estimator"))
 
 
 def _place_of(design: Summary, rows: Sequence[Summary]) -> int:
@@ -122,7 +125,8 @@ def _designs(summary: Summary) -> Section:
     if validation := summary.get("validation"):
         note += (
             f" Each design was made without the log's last {validation['held_out']}, and measured "
-            "on it with its newcomers. No error is taken to be below that of single units."
+            "on it with its newcomers. A plain error near or below that of single units may be "
+            "luck, and is raised to a little above it."
         )
         if settings["events"] is None:
             note += " With past --events, the estimator `total` would be compared too."

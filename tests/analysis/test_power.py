@@ -7,7 +7,14 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from bipclust_spark.analysis.cluster_sums import DENOMINATOR, OUTCOME, ClusterSums
-from bipclust_spark.analysis.power import Goal, aa_std_error, advise, cautions, false_alarms
+from bipclust_spark.analysis.power import (
+    Goal,
+    aa_std_error,
+    advise,
+    cautions,
+    false_alarms,
+    without_luck,
+)
 
 
 def spread(y, denominators, labels, treated):
@@ -70,6 +77,15 @@ def test_the_advice_changes_where_the_errors_cross():
         {"clusters": 10, "from": pytest.approx(5), "to": None},
     ]
     assert advice["recommended"]["spillover"] == pytest.approx(2.8 * 3)
+
+
+def test_rehearsed_clusters_win_neither_by_a_lucky_error_nor_by_a_trifle():
+    by_unit, dated = row(None, 2.0, 1.0), {"strata": None, "weighting": "auto"}
+    lucky = without_luck(row(9, 1.0, 0.5) | dated, by_unit)
+    assert (lucky["std_error"], lucky["mde"]) == pytest.approx((2.5, 7))
+    assert advise([lucky, by_unit], 0.0)["recommended"]["clusters"] is None
+    assert advise([lucky, by_unit], 9.0)["recommended"]["clusters"] == 9
+    assert advise([row(9, 2.5, 0.95) | dated, by_unit], 1e6)["recommended"]["clusters"] is None
 
 
 def test_advice_that_may_rest_on_luck_comes_with_a_warning():
