@@ -128,8 +128,9 @@ def for_next_period(
     if not validation.can_validate(split, options.clusters):
         found, outlook = for_this_log(log, options, stratify)
         return found, replace(outlook, details=span.record())
-    listed = validation.shortlist(log, span, rows, options)
-    best, tried = validation.validate(split, span.cut, options, listed)
+    with step("Validating on the end of the log"):
+        trials = validation.try_weightings(log, split, span, rows, options)
+    best = validation.best_of(trials)
     forecast = best.figures
     if stratify is not None:
         rehearsed = stratify(best.found.holdings.activity)
@@ -143,8 +144,8 @@ def for_next_period(
         "held_out_edges": split.later_edges,
         "expected_newcomers": round(arrivals.rate * int(holdings.sizes.sum())),
         "weightings": [
-            _described(weighting) | each._asdict() | {"chosen": weighting == best.weighting}
-            for weighting, each in tried.items()
+            _described(each.weighting) | each.figures._asdict() | {"chosen": each is best}
+            for each in trials
         ],
     }
     strata = stratify(holdings.activity) if stratify else None

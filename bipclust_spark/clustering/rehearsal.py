@@ -34,32 +34,30 @@ def rehearse(
 ) -> Iterator[Rehearsal]:
     """Designs with each of these numbers of clusters.
 
-    All weightings are tried at the middle number, and only the winner and the paper's objective at
+    The weighting is chosen at the middle number, and only it and the paper's objective are tried at
     the others. The paper's is listed even where it loses, since it often costs far less noise.
     """
     cut, middle = history.span.cut, sorted(counts)[len(counts) // 2]
     if isinstance(split.earlier, LogOnSpark):
         split = split._replace(earlier=LogInPieces.of(split.earlier, split.units, max(counts)))
-    weightings, _ = validation.shortlist(
-        log, history.span, history.row_count, replace(options, clusters=middle)
-    )
+    weightings: list[Weighting] = []
     for count in sorted(counts, key=lambda count: count != middle):
         equal = replace(options, clusters=count)
         with step(f"Trying {count:,} clusters"):
-            trials = [validation.try_weighting(split, cut, equal, each) for each in weightings]
-        paper, best = trials[0], max(trials, key=lambda trial: trial.merit)
-        weightings = weightings if count != middle else _finalists(trials)
+            if weightings:
+                trials = [validation.try_weighting(split, cut, equal, each) for each in weightings]
+            else:
+                trials = validation.try_weightings(
+                    log, split, history.span, history.row_count, equal, with_paper=True
+                )
+                weightings = [PAPER, validation.best_of(trials[1:]).weighting]
+        paper, best = trials[0], validation.best_of(trials)
         listed = [Rehearsal(equal, best)]
         if best is not paper:
             listed.append(Rehearsal(replace(equal, weighting="none"), paper))
         for each in listed:
             yield each
             yield from _unequal(split, cut, each)
-
-
-def _finalists(trials: Sequence[Trial]) -> list[Weighting]:
-    timed = sorted(trials[1:], key=lambda trial: -trial.merit)
-    return [PAPER, *(trial.weighting for trial in timed[:1])]
 
 
 def _unequal(split: Split, cut: float, equal: Rehearsal) -> Iterator[Rehearsal]:

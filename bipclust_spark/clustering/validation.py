@@ -7,8 +7,9 @@ the forecast for the design that is then made from the whole log.
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 
@@ -22,8 +23,8 @@ from bipclust_spark.placement.fitting import Arrivals, ceilings, fit_table
 from bipclust_spark.placement.rule import Rule
 from bipclust_spark.progress import step
 
-# Half-lives, as multiples of the held-out stretch. Each is tried with and without unforeseen items.
-_HALF_LIVES = (1, 4, 1 / 4)
+# The half-life is at first the held-out stretch, and then these multiples of it until one wins.
+_OTHER_HALF_LIVES = (4, 1 / 4)
 # Up to this many rows in memory, all the trials together take a few seconds. Of a larger log, a
 # sample of the second size picks the one weighting that is tried beside the paper's objective.
 _FEW_ROWS, _SAMPLED_ROWS = 500_000, 200_000
@@ -65,57 +66,60 @@ class Trial:
         return (removed or 0.0) - uneven
 
 
-class Shortlist(NamedTuple):
-    """The weightings to try, of which the paper's is first, and whether it lost on a sample."""
-
-    weightings: list[Weighting]
-    paper_lost: bool = False
-
-
-def shortlist(log: Log, span: Span, rows: int, options: SearchOptions) -> Shortlist:
-    """All weightings for a small log of this many `rows`, and two for a large one."""
-    if options.method != "leak" or options.weighting == "none":
-        return Shortlist([PAPER])
-    lives = [multiple * span.window for multiple in _HALF_LIVES]
-    weightings = [PAPER, *(Weighting(life, extra) for life in lives for extra in (False, True))]
-    if isinstance(log, LogInMemory) and rows <= _FEW_ROWS:
-        return Shortlist(weightings)
-    with step("Comparing the weightings on a sample"):
-        split = log.sample(rows, _SAMPLED_ROWS).split(span.cut, Rule(2, options.seed))
-        count = min(options.clusters, max(split.units // _LEAST_SAMPLED_CLUSTER, 2))
-        if not can_validate(split, count):
-            return Shortlist(weightings[:2])
-        scaled = replace(options, clusters=count)
-        merits = [try_weighting(split, span.cut, scaled, each).merit for each in weightings]
-    best = 1 + int(np.argmax(merits[1:]))
-    return Shortlist([PAPER, weightings[best]], merits[best] > merits[0] + _CLEAR_GAIN)
-
-
 def can_validate(split: Split, clusters: int) -> bool:
     """Whether there is enough before the cut to cluster, and anything after it to measure."""
     return split.units >= clusters and min(split.earlier_edges, split.later_edges) > 0
 
 
-def validate(
-    split: Split, cut: float, options: SearchOptions, listed: Shortlist
-) -> tuple[Trial, dict[Weighting, Figures]]:
-    """The best trial, and the figures of each that was made. A tie goes to the paper's objective.
+def try_weightings(
+    log: Log,
+    split: Split,
+    span: Span,
+    rows: int,
+    options: SearchOptions,
+    *,
+    with_paper: bool = False,
+) -> list[Trial]:
+    """The trials for a `log` of this many `rows`. The paper's objective is first, if it was tried.
 
     A sample hides the groups of units that share items. So its verdict against the paper's
-    objective stands only if the whole log shows no such groups either.
+    objective stands only if the whole log shows no such groups either, and never with `with_paper`.
     """
-    best: Trial | None = None
-    tried: dict[Weighting, Figures] = {}
-    for weighting in reversed(listed.weightings):
-        if listed.paper_lost and best is not None and best.by_items < STRUCTURED:
+    attempt = partial(try_weighting, split, span.cut, options)
+    if options.method != "leak" or options.weighting == "none":
+        return [attempt(PAPER)]
+    if isinstance(log, LogInMemory) and rows <= _FEW_ROWS:
+        return _climb(attempt, span.window)
+
+    with step("Comparing the weightings on a sample"):
+        sample = log.sample(rows, _SAMPLED_ROWS).split(span.cut, Rule(2, options.seed))
+        count = min(options.clusters, max(sample.units // _LEAST_SAMPLED_CLUSTER, 2))
+        weighting, paper_lost = Weighting(span.window), False
+        if can_validate(sample, count):
+            scaled = replace(options, clusters=count)
+            paper, *others = _climb(partial(try_weighting, sample, span.cut, scaled), span.window)
+            best = best_of(others)
+            weighting, paper_lost = best.weighting, best.merit > paper.merit + _CLEAR_GAIN
+    timed = attempt(weighting)
+    if paper_lost and timed.by_items < STRUCTURED and not with_paper:
+        return [timed]
+    return [attempt(PAPER), timed]
+
+
+def best_of(trials: Sequence[Trial]) -> Trial:
+    """The trial of most merit. A tie goes to the first."""
+    return max(trials, key=lambda trial: trial.merit)
+
+
+def _climb(attempt: Callable[[Weighting], Trial], window: float) -> list[Trial]:
+    """Try the paper's objective, settle the unforeseen item, and then vary the half-life."""
+    trials = [attempt(each) for each in (PAPER, Weighting(window), Weighting(window, True))]
+    start = best_of(trials[1:])
+    for multiple in _OTHER_HALF_LIVES:
+        trials.append(attempt(replace(start.weighting, half_life=multiple * window)))
+        if trials[-1].merit > start.merit:
             break
-        with step(f"Validating weighting {len(tried) + 1} of {len(listed.weightings)}"):
-            trial = try_weighting(split, cut, options, weighting)
-        tried[weighting] = trial.figures
-        if best is None or trial.merit >= best.merit:
-            best = trial
-    assert best is not None
-    return best, dict(reversed(tried.items()))
+    return trials
 
 
 def try_weighting(split: Split, cut: float, options: SearchOptions, weighting: Weighting) -> Trial:
