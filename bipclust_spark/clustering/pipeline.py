@@ -54,9 +54,8 @@ class Outlook:
 
     def record(self) -> dict[str, Any]:
         """The keys of design.json."""
-        removed, *others = self.figures._asdict().items()
-        forecast = {"measured_on": self.measured_on, **dict(others), **self.details}
-        return dict([removed], forecast=forecast)
+        forecast = {"measured_on": self.measured_on, **self.figures._asdict(), **self.details}
+        return {"bias_removed": forecast.pop("bias_removed"), "forecast": forecast}
 
 
 def cluster(

@@ -10,7 +10,6 @@ import scipy.sparse as sp
 from pyspark.sql import DataFrame
 
 from bipclust_spark.errors import InputError
-from bipclust_spark.graph.edges import Edges
 
 
 class Matrix(NamedTuple):
@@ -19,11 +18,6 @@ class Matrix(NamedTuple):
     weights: sp.csr_array
     units: np.ndarray
     items: np.ndarray
-
-
-def collect(edges: Edges, extra_units: DataFrame | None = None) -> Matrix:
-    """Collect the edges. `extra_units` has a column `unit`; those with no edge get empty rows."""
-    return matrix_of(collect_rows(edges.pairs, extra_units))
 
 
 def collect_rows(frame: DataFrame, extra_units: DataFrame | None = None) -> pd.DataFrame:

@@ -23,9 +23,9 @@ _PLACED = {
 
 
 def finding(summary: Summary) -> str | None:
-    """The report's first sentences, if the design has the figures for them."""
+    """The report's first sentences, if the design has the figures and is not by unit."""
     removed, forecast = summary.get("bias_removed"), summary.get("forecast")
-    if removed is None or forecast is None:
+    if removed is None or forecast is None or summary["clusters"] == summary["units"]:
         return None
     clusters = f"{count(summary['clusters'])} clusters"
     share = f"{percent(removed)} of the bias of a test that randomizes units one by one"
