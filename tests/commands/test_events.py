@@ -30,6 +30,15 @@ ASSIGNED = pd.DataFrame(
 BEFORE = pd.DataFrame({"unit": range(UNITS), "habit": HABIT})
 
 
+# Some outsiders have no id, some rows have no item, and some zeros are blank.
+NO_ITEM = (np.arange(len(UNIT)) % 50 == 0) & (UNIT < UNITS - 10)
+UNTIDY = EVENTS.assign(
+    unit=np.where(UNIT < UNITS - 10, UNIT.astype(str), None),
+    item=np.where(NO_ITEM, None, ITEM.astype(str)),
+    spend=np.where((SPEND == 0) & (UNIT % 2 == 0), np.nan, SPEND),
+)
+
+
 def run(events):
     return analyze(
         ASSIGNED,
@@ -45,12 +54,13 @@ def run(events):
 def analysis(spark):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(on_spark, "_VALUES_A_SHARD", 10_000)
-        yield run(EVENTS)
+        yield run(UNTIDY)
 
 
 def test_spark_agrees_with_the_path_in_memory(analysis):
     draw = Draw.of(Randomization.of(ARMS, STRATA), "control")
-    sums = Views(UNIT, ITEM, LABELS).sums(draw, [SPEND, CLICKS], [HABIT])
+    views = Views(UNIT, np.where(NO_ITEM, 200 + UNIT, ITEM), LABELS)
+    sums = views.sums(draw, [SPEND, CLICKS], [HABIT])
     rows = [row for row in analysis.summary["results"] if row["estimator"] == "total"]
     assert len(rows) == 4
     for row in rows:
@@ -74,7 +84,7 @@ def test_the_total_leads_and_a_unit_with_no_event_counts_as_zero(analysis):
 @pytest.mark.slow
 def test_row_order_partitions_and_the_kind_of_join_change_no_bit(analysis, spark, monkeypatch):
     monkeypatch.setattr(on_spark, "_MOST_BROADCAST", 0)
-    again = run(spark.createDataFrame(EVENTS[::-1]).repartition(5)).summary
+    again = run(spark.createDataFrame(UNTIDY[::-1]).repartition(5)).summary
     for key in ("results", "events", "fingerprints"):
         assert again[key] == analysis.summary[key]
 
