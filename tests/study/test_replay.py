@@ -37,7 +37,9 @@ def test_the_total_mends_the_bias_of_an_ordinary_test(name, sign):
     assert abs(found.loc["total", "bias"]) < abs(found.loc["dim", "bias"]) / 2
 
 
-@pytest.mark.parametrize("name", ["more-views", "ranking"])
-def test_the_total_is_withheld_where_the_treatment_changes_the_views(name):
-    found = replay(MARKETS[name](UNIT, ITEM), np.arange(UNITS), 1.0, 5, ["total"])
+@pytest.mark.parametrize(
+    ("name", "clusters"), [("more-views", UNITS), ("ranking", UNITS), ("ranking", 20)]
+)
+def test_the_total_is_withheld_where_the_treatment_changes_the_views(name, clusters):
+    found = replay(MARKETS[name](UNIT, ITEM), np.arange(UNITS) % clusters, 1.0, 5, ["total"])
     assert found.loc["total", "withheld"] == 1

@@ -1,7 +1,7 @@
 """Tests of what `total` assumes: that the treatment did not change who met what.
 
 If it did not, the log would be the same under any draw of the arms. So any figure of the log can
-be compared between arms, against its variance over the draws. That variance is known exactly.
+be compared between arms, against its spread over the draws.
 """
 
 from __future__ import annotations
@@ -13,11 +13,14 @@ from scipy import special
 
 from bipclust_spark.analysis.cluster_sums import Floats
 from bipclust_spark.analysis.events.cells import CLASSES
+from bipclust_spark.analysis.events.draw import Draw
 from bipclust_spark.analysis.events.sums import EventSums
 from bipclust_spark.analysis.events.units import SHAPES
+from bipclust_spark.randomization.law import Integers
 
 # The levels of the two tests. Together they withhold under 1% of sound estimates.
 _VIEWS_ALARM, _ITEMS_ALARM = 0.005, 0.002
+_DRAWS = 3_999
 
 _REMEDY = (
     "Give --events a log from before the treatment acts, such as searches in place of clicks. "
@@ -80,13 +83,42 @@ def _p_items(sums: EventSums, arm: int) -> float:
     draw, cells = sums.draw, sums.cells
     weight = cells.weighted[:, :, 0]
     p_size = draw.p_value(_net(weight @ np.arange(CLASSES), weight.sum(axis=1)), arm)
-    # Σ z r is 0 on average, and grows if treated units meet on the same items. It is a sum over
-    # pairs of clusters, so its variance is twice what the clusters' parts alone would suggest.
+    p_meeting = _p_overlap(cells.overlap, draw, arm) if cells.overlap.size else _p_pulls(sums, arm)
+    return min(1.0, 2 * p_size, 2 * p_meeting)
+
+
+def _p_overlap(overlap: Floats, draw: Draw, arm: int) -> float:
+    """Among few clusters: whether those of one arm are more alike in their items than others.
+
+    Two clusters' likeness is the correlation, over the items, of their Pearson residuals.
+    """
+    views = overlap.sum(axis=1)
+    covariance = overlap - np.outer(views, views) / views.sum()
+    spread = np.sqrt(np.maximum(np.diag(covariance), 1e-9 * views.max()))
+    compared = (draw.law.arms == arm) | (draw.law.arms == 0)
+    likeness = (covariance / np.outer(spread, spread))[compared][:, compared]
+    np.fill_diagonal(likeness, 0.0)
+    law = draw.law.among(compared)
+
+    def within_arms(codes: Integers) -> Floats:
+        z = codes - law.probability(arm)
+        return np.asarray(((z @ likeness) * z).sum(axis=-1))
+
+    assignments = law.assignments(0, most_enumerated=_DRAWS, draws=_DRAWS)
+    drawn = np.concatenate([within_arms(batch) for batch in assignments])
+    return float(np.mean(drawn >= within_arms(law.codes) - 1e-9))
+
+
+def _p_pulls(sums: EventSums, arm: int) -> float:
+    """Among many clusters: Σ z r is 0 on average, and grows if an arm meets on the same items.
+
+    It is a sum over pairs of clusters, so its variance is twice what their parts alone suggest.
+    """
+    cells = sums.cells
     equal = cells.plain[:, 0] / np.where(cells.items > 0, cells.totals[:, 0], 1.0)
-    parts = draw.centred[:, arm - 1] * (cells.pull[:, :, arm] @ equal)
+    parts = sums.draw.centred[:, arm - 1] * (cells.pull[:, :, arm] @ equal)
     spread = np.sqrt(2 * parts @ parts)
-    p_meeting = special.ndtr(-parts.sum() / spread) if spread > 1e-9 else 1.0
-    return min(1.0, 2 * p_size, 2 * float(p_meeting))
+    return float(special.ndtr(-parts.sum() / spread)) if spread > 1e-9 else 1.0
 
 
 def _net(totals: Floats, weights: Floats) -> Floats:

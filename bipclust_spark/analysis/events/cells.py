@@ -39,6 +39,8 @@ _VIEWS_WORTH_HALF = 16
 # The bins of r for the plot are narrow near 0, where large items have all of their views.
 _BIN_STEPS = 20
 BINS = 2 * _BIN_STEPS
+# The overlap of all pairs of clusters is kept for up to this many. It costs as much for each cell.
+_MOST_OVERLAPPED = 100
 
 
 class Cells(NamedTuple):
@@ -65,6 +67,7 @@ class CellSums(NamedTuple):
     squares: Floats  # Classes × columns × columns: Σ over items of total × total / views.
     # Treatments × (control, that treatment) × classes × bins of r × (1, r, each outcome).
     points: Floats
+    overlap: Floats  # Clusters × clusters, or empty: Σ over items of views × views / all views.
 
     @classmethod
     def zeros(cls, draw: Draw, columns: int) -> CellSums:
@@ -79,6 +82,7 @@ class CellSums(NamedTuple):
             np.zeros(CLASSES),
             np.zeros((CLASSES, columns, columns)),
             np.zeros((treatments, 2, CLASSES, BINS, 2 + columns)),
+            np.zeros((draw.batches * (draw.batches <= _MOST_OVERLAPPED),) * 2),
         )
 
     @property
@@ -137,12 +141,20 @@ def tally(cells: Cells, draw: Draw) -> CellSums:
         items=by_class.sum(np.sign(of_item[:, 0])),
         squares=np.stack([by_class.sum(outcomes, mean) for mean in means.T], axis=1),
         points=_points(cells, r, draw.law.arms[batch], cell_class, cell_weight),
+        overlap=_overlap(cells.views, item, batch, of_item[:, 0], draw.batches),
     )
 
 
 def class_means(totals: Floats) -> Floats:
     """Classes × variables, from totals whose first variable is the weight."""
     return np.asarray(totals / np.where(totals[:, :1] > 0, totals[:, :1], 1.0))
+
+
+def _overlap(views: Floats, item: Integers, batch: Integers, of_item: Floats, count: int) -> Floats:
+    if count > _MOST_OVERLAPPED:
+        return np.zeros((0, 0))
+    roots = sp.csr_array((views / np.sqrt(of_item[item]), (item, batch)), (len(of_item), count))
+    return np.asarray((roots.T @ roots).toarray())
 
 
 def _points(cells: Cells, r: Floats, arm: Integers, size_class: Integers, weight: Floats) -> Floats:
