@@ -131,9 +131,8 @@ def evolve(level: Level, bounds: Bounds, effort: Effort, seed: int) -> np.ndarra
         hierarchy = _hierarchy(
             level, clusters, coarsest, effort.window, own_seed, groups, cores_per_member
         )
-        child = _uncoarsen(
-            hierarchy, hierarchy.lift(parent.labels), bounds, effort.sweeps, own_seed
-        )
+        labels = hierarchy.lift(parent.labels)
+        child = _uncoarsen(hierarchy, labels, bounds, effort.sweeps, own_seed)
         return child if child.internal_weight > parent.internal_weight else parent
 
     with ThreadPool(cores) as pool:
@@ -141,9 +140,8 @@ def evolve(level: Level, bounds: Bounds, effort: Effort, seed: int) -> np.ndarra
         while len(population) > effort.population:
             del population[int(np.argmin([each.internal_weight for each in population]))]
         for generation in range(1, effort.generations_for(level)):
-            if generation == 1 and _cut_is_negligible(
-                level, max(each.internal_weight for each in population)
-            ):
+            best = max(each.internal_weight for each in population)
+            if generation == 1 and _cut_is_negligible(level, best):
                 break
             population = pool.map(partial(offspring, generation), members)
     return max(population, key=lambda each: each.internal_weight).labels
@@ -170,9 +168,8 @@ def _uncoarsen(
     for depth, level in reversed(list(enumerate(hierarchy.levels))):
         state = state_of(level, labels, len(bounds.low))
         factor = min(_COARSE_WORK * hierarchy.levels[0].load / level.load, _MAX_SWEEPS)
-        temperatures = cooling_schedule(
-            START_TEMPERATURE, END_TEMPERATURE, int(sweeps * (factor if depth else 1))
-        )
+        level_sweeps = int(sweeps * factor) if depth else sweeps
+        temperatures = cooling_schedule(START_TEMPERATURE, END_TEMPERATURE, level_sweeps)
         anneal(level, state, bounds, temperatures, derive(seed, "anneal", depth))
         labels = state.labels[hierarchy.parents[depth - 1]] if depth else state.labels
     rebalance(level, state, bounds)
@@ -182,8 +179,6 @@ def _uncoarsen(
 
 def _cut_is_negligible(level: Level, inside: float) -> bool:
     """Whether so little of the fold is cut that further search could not matter."""
-    whole, alone = (
-        internal_weight(level, np.zeros(level.nodes, np.int64)),
-        internal_weight(level, np.arange(level.nodes)),
-    )
+    whole = internal_weight(level, np.zeros(level.nodes, np.int64))
+    alone = internal_weight(level, np.arange(level.nodes))
     return whole - inside <= _NEGLIGIBLE_CUT * (whole - alone)

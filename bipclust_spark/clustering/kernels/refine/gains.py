@@ -107,11 +107,8 @@ def _sparse_capacity(level: Level, labels: np.ndarray, width: int) -> np.ndarray
     if fits and width <= _ALWAYS_DENSE_WIDTH:
         return None
     degree, spread = _spread(level, labels, width)
-    if (
-        fits
-        and width <= _MAX_DENSE_WIDTH
-        and width * level.edges <= _COLUMNS_PER_CELL * (degree @ spread)
-    ):
+    dense_is_faster = width * level.edges <= _COLUMNS_PER_CELL * (degree @ spread)
+    if fits and width <= _MAX_DENSE_WIDTH and dense_is_faster:
         return None
     return np.where(spread <= MAX_SPREAD, np.minimum(degree, width), 0)
 
@@ -135,9 +132,8 @@ def _fill(level: Level, state: State) -> None:
         _add(level, state, node, state.labels[node], 1)
         for edge in range(level.start[node], level.start[node + 1]):
             if state.width or _is_tracked(state.sparse, level.item[edge]):
-                state.self_connectivity[node] += (
-                    2 * level.dose_weight[edge] * level.exposure_weight[edge]
-                )
+                a, b = level.dose_weight[edge], level.exposure_weight[edge]
+                state.self_connectivity[node] += 2 * a * b
 
 
 @inline
@@ -186,11 +182,9 @@ def _add_candidate(candidates: Candidates, cluster: int, count: int) -> int:
     slot = candidates.slot[np.uint64(cluster)]
     if slot < count and candidates.cluster[np.uint64(slot)] == cluster:
         return count
-    candidates.slot[cluster], candidates.cluster[count], candidates.connectivity[count] = (
-        count,
-        cluster,
-        0,
-    )
+    candidates.slot[cluster] = count
+    candidates.cluster[count] = cluster
+    candidates.connectivity[count] = 0
     return count + 1
 
 
@@ -215,9 +209,8 @@ def fill_candidates(level: Level, state: State, node: int, extra: int) -> int:
         count = _add_candidate(candidates, extra, _add_candidate(candidates, own, 0))
         for edge in edges:
             item, a, b = level.item[edge], level.dose_weight[edge], level.exposure_weight[edge]
-            for at in range(
-                np.uint64(state.sparse.start[item]), np.uint64(state.sparse.stop[item])
-            ):
+            first, stop = state.sparse.start[item], state.sparse.stop[item]
+            for at in range(np.uint64(first), np.uint64(stop)):
                 cell = state.sparse.cells[at]
                 count = _add_candidate(candidates, cell.cluster, count)
                 slot = np.uint64(candidates.slot[np.uint64(cell.cluster)])
