@@ -1,4 +1,4 @@
-"""What interference does to the difference in means, by the paper's three lemmas."""
+"""What interference does to the difference in means, by the paper's Lemmas 3.2, 4.1 and 4.2."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import Any
 
 
 def delta_bound(factor: float, delta: float, bound: float) -> float:
-    """The largest bias, given the `bias_factor`, under the paper's exposure-mapping lemma.
+    """The largest bias, given the `bias_factor`, under the paper's Lemma 4.2.
 
     Exposure within `delta` of pure has no effect, and any other at most `bound`.
     """

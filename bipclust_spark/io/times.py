@@ -34,6 +34,7 @@ _TEXT = (
 )
 # A leading zero turns a group that is absent into the number 0.
 _PARTS = r"$1|$2|$3|0$4|0$5|0$6|$7|$8\0$9|$8\0$10"
+_PLAIN_ISO = r"\A\d{4}-\d\d-\d\d(?:[T ](?:[01]\d|2[0-3]):[0-5]\d:[0-5]\dZ?)?\z"
 _NUMBER = r"\A[-+]?\d{1,25}(\.\d*)?([eE][-+]?\d{1,2})?\z"
 _ORDERS = ("day-first", "month-first")
 # Counts from 1970 are recognized by their size if they fall between 1973 and 2286.
@@ -227,7 +228,14 @@ def _from_text(text: Column) -> Column:
     parts = F.split(F.regexp_replace(plain, _TEXT, _PARTS), r"\|")
     # A lambda evaluates its argument once, however often the optimizer copies its uses.
     parsed = F.transform(F.array(parts), lambda part: F.when(F.size(part) > 1, _from_parts(part)))
-    return F.when(text.isNotNull(), parsed[0])
+    # Most exports write plain ISO times, whose fields are at fixed places. That is much quicker.
+    year, month, day, hour, minute, second = (
+        F.concat(F.lit("0"), F.substring(text, start, 4 if start == 1 else 2)).cast("int")
+        for start in (1, 6, 9, 12, 15, 18)
+    )
+    iso = (_midnight(year, month, day) + hour * 3600 + minute * 60 + second).cast("double")
+    both = F.struct(*(iso.alias(order) for order in _ORDERS))
+    return F.when(text.rlike(_PLAIN_ISO), both).when(text.isNotNull(), parsed[0])
 
 
 def _from_parts(parts: Column) -> Column:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -27,8 +28,9 @@ from bipclust_spark.store.designs import assignment_fingerprint, find_design
 from bipclust_spark.store.fingerprints import combined
 from bipclust_spark.store.folder import Summary
 
+_PLAIN_LABEL = re.compile(rf"0|[1-9][0-9]{{0,8}}|{CONTROL}|{TREATMENT}")
 _ROWS_A_TASK = 100_000
-_IDS = [Field(name, name, "id") for name in ("unit", "cluster", "arm")]
+_UNIT = [Field("unit", "unit", "id")]
 # How other tools write (control, treatment).
 _SPELLINGS = (("0", "1"), ("-1", "1"), ("-1", "+1"), ("false", "true"))
 
@@ -178,7 +180,7 @@ def _groups(frame: DataFrame, by: str) -> list[Row]:
     has_strata = "stratum" in frame.columns
     stratum = F.coalesce("stratum", F.lit("")) if has_strata else F.lit("")
     summaries = frame.groupBy(by, "arm").agg(
-        id_check(_IDS).alias("kinds"),
+        id_check(_UNIT).alias("kinds"),
         F.count("*").alias("size"),
         F.count("unit").alias("named"),
         assignment_fingerprint(has_strata).alias("digest"),
@@ -214,7 +216,9 @@ def _refuse_bad_groups(frame: DataFrame, groups: list[Row]) -> None:
     """Refuse blanks and clusters in two arms. This sorts the groups into their natural order."""
     if not groups:
         raise InputError("The assignment has no rows.")
-    review_ids(frame, _IDS, *(group.kinds for group in groups))
+    review_ids(frame, _UNIT, *(group.kinds for group in groups))
+    if labels := _doubtful_labels(groups):
+        review_ids(frame, labels, frame.agg(id_check(labels)).collect()[0][0])
     for column in ("cluster", "arm"):
         if any(group[column] is None for group in groups):
             example = frame.where(F.col(column).isNull()).agg(F.min("unit")).collect()[0][0]
@@ -230,6 +234,15 @@ def _refuse_bad_groups(frame: DataFrame, groups: list[Row]) -> None:
                 f"The cluster {first.cluster!r} has units in two arms, {first.arm!r} and "
                 f"{second.arm!r}. All units of a cluster must have the same arm."
             )
+
+
+def _doubtful_labels(groups: list[Row]) -> list[Field]:
+    """The columns with a label that is not as a design writes it. Only those need a scan."""
+    return [
+        Field(name, name, "id")
+        for name in ("cluster", "arm")
+        if not all(_PLAIN_LABEL.fullmatch(group[name] or "0") for group in groups)
+    ]
 
 
 def _refuse_repeated_units(frame: DataFrame, groups: list[Row]) -> None:

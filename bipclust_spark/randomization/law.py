@@ -1,7 +1,7 @@
 """The law of the draw: every way in which the arms could have fallen, and how likely each is.
 
-The paper's balanced design treats a fixed number of clusters, all sets of that size being equally
-likely. With strata, the same holds within each stratum, and the strata are independent.
+The paper's balanced design (Definition 3.1) treats a fixed number of clusters, and all sets of that
+size are equally likely. With strata, that holds within each stratum, and they are independent.
 Estimators, tests and bias formulas ask this module, and assume no law of their own.
 """
 
@@ -146,7 +146,7 @@ def bias_factor(leak: float, clusters: float, leak_within_strata: float | None =
 
     Times γ, it is the total effect less the expected difference in means under the paper's linear
     model, Y = α + βZ + γe. Times L, it bounds that gap for outcomes that are L-Lipschitz in the
-    exposure. (These are the paper's lemmas on the bias under those two models.)
+    exposure. These are the paper's Lemmas 3.2 and 4.1.
 
     The arms of two clusters in one stratum are negatively correlated, and those in different
     strata are independent. So with strata of K clusters, only `leak_within_strata` is inflated.
