@@ -1,10 +1,11 @@
 # Databricks notebook source
 # MAGIC %md
 # MAGIC # Reading an analysis
-# MAGIC Estimates the effects of an experiment, and how far interference may have moved them.
+# MAGIC Estimates what would happen if everybody got the treatment, from the log of the test: a
+# MAGIC row each time that a unit met an item. With outcomes by unit, it can only compare the arms.
 # MAGIC
 # MAGIC Each input is `table:catalog.schema.name` or a path. The defaults are the views that the
-# MAGIC notebook `sample_tables` makes. There, the true total effect is 1.
+# MAGIC notebook `sample_tables` makes. Its view `bipclust_true_effect` has the right answer.
 
 # COMMAND ----------
 
@@ -23,10 +24,11 @@ if "dbutils" not in globals():
     from local_runtime import dbutils, display, displayHTML, spark
 
 dbutils.widgets.text("assignment", "table:bipclust_past_assignment", "Assignment")
-dbutils.widgets.text("outcomes", "table:bipclust_past_outcomes", "Outcomes")
-dbutils.widgets.text("edges", "table:bipclust_orders", "Interaction log (optional)")
+dbutils.widgets.text("events", "table:bipclust_past_events", "The log of the test")
+dbutils.widgets.text("outcomes", "", "Or else: outcomes by unit")
+dbutils.widgets.text("edges", "", "A past log, for bias diagnostics (optional)")
 dbutils.widgets.text("metric", "spend", "Metric")
-dbutils.widgets.text("covariate", "spend_before", "Pre-period covariate (optional)")
+dbutils.widgets.text("covariate", "", "Pre-period covariate (optional)")
 dbutils.widgets.dropdown("missing", "error", ["error", "drop", "zero"], "Units with no outcome")
 dbutils.widgets.text("results", "bipclust_results", "Table to write")
 dbutils.widgets.text("unit", "unit", "Column of units")
@@ -53,6 +55,7 @@ common = {name: widget(name) for name in ("unit", "item", "weight", "scratch")}
 analysis = bipclust.analyze(
     widget("assignment"),
     widget("outcomes"),
+    events=None if widget("outcomes") else widget("events"),
     metric=widget("metric"),
     covariate=widget("covariate"),
     edges=widget("edges"),
@@ -69,9 +72,10 @@ displayHTML(analysis.report().page())
 # MAGIC |---|---|---|
 # MAGIC | `dim` | The difference in means | That the part of the effect that leaks is small |
 # MAGIC | `cuped` | The same, with less noise | The covariate predates the experiment |
-# MAGIC | `exposure` | The total effect, corrected for the leak | Outcomes are linear in exposure |
+# MAGIC | `total` | The effect of treating everybody | The treatment doesn't change who meets what |
+# MAGIC | `exposure` | The same, from outcomes by unit | Outcomes are linear in the log's exposure |
 # MAGIC
-# MAGIC If they lead to the same decision, interference does not matter for it.
+# MAGIC Decide on the estimate that opens the report. It is `total` wherever the inputs allow that.
 
 # COMMAND ----------
 

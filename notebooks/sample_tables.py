@@ -1,9 +1,9 @@
 # Databricks notebook source
 # MAGIC %md
 # MAGIC # Sample tables
-# MAGIC Makes a small marketplace in the current schema, as five views that the other notebooks
-# MAGIC read by default. 1,200 buyers live in 20 towns, and four purchases in five are made at
-# MAGIC home.
+# MAGIC Makes a small marketplace in the current schema, as views that the other notebooks read by
+# MAGIC default. 1,200 buyers live in 20 towns, and four purchases in five are made at home. In its
+# MAGIC past experiment a coupon makes buyers want more, but stock runs out.
 
 # COMMAND ----------
 
@@ -19,9 +19,30 @@ PURCHASES = """
         FROM range(9600)
     )
 """
+# A view becomes a wish by chance, and a listing serves its wishes until its stock is gone.
+MARKET = """
+    WITH wishes AS (
+        SELECT *, pmod(xxhash64(id, 3), 100) < if({has_coupon}, 45, 25) AS wants
+        FROM bipclust_views JOIN bipclust_past_assignment USING (unit)
+    ),
+    queues AS (
+        SELECT *, count_if(wants) OVER (PARTITION BY item ORDER BY xxhash64(id, 4)) AS place
+        FROM wishes
+    )
+    SELECT unit, item, time, if(wants AND place <= 8 + pmod(xxhash64(item), 16), 10, 0) AS spend
+    FROM queues
+"""
 VIEWS = {
     "orders": PURCHASES.format(period=0),
     "later_orders": PURCHASES.format(period=1),
+    # Two weeks of views, from 2025-03-01.
+    "views": """
+        SELECT id, concat('buyer-', id % 1200) AS unit,
+               concat('listing-', pmod(place, 20), '-', pmod(xxhash64(id, 5), 25)) AS item,
+               timestamp_seconds(1740787200 + pmod(xxhash64(id, 6), 14 * 86400)) AS time
+        FROM (SELECT id, if(pmod(xxhash64(id, 7), 5) > 0, id, xxhash64(id, 8)) AS place
+              FROM range(24000))
+    """,
     "history": """
         SELECT unit, 10 + pmod(xxhash64(unit), 100) / 10 AS spend_before,
                spend_before + pmod(xxhash64(unit, 1), 100) / 25 AS spend
@@ -32,16 +53,16 @@ VIEWS = {
                if(id % 20 < 10, 'treatment', 'control') AS arm
         FROM range(1200)
     """,
-    # Treatment adds 2, and treated rivals take up to 1 away: the total effect is 1.
+    "past_events": MARKET.format(has_coupon="arm = 'treatment'"),
+    # What no real experiment shows: coupons for everybody, against coupons for nobody.
+    "true_effect": f"""
+        SELECT ((SELECT sum(spend) FROM ({MARKET.format(has_coupon="true")}))
+              - (SELECT sum(spend) FROM ({MARKET.format(has_coupon="false")}))) / 1200 AS spend
+    """,
     "past_outcomes": """
-        WITH buyers AS (
-            SELECT unit, item, if(arm = 'treatment', 1, 0) AS treated
-            FROM bipclust_orders JOIN bipclust_past_assignment USING (unit)
-        ),
-        doses AS (SELECT item, avg(treated) AS dose FROM buyers GROUP BY item)
-        SELECT unit, spend_before, spend + 2 * treated - avg(dose) AS spend
-        FROM buyers JOIN doses USING (item) JOIN bipclust_history AS history USING (unit)
-        GROUP BY unit, spend_before, history.spend, treated
+        SELECT unit, spend_before, totals.spend
+        FROM (SELECT unit, sum(spend) AS spend FROM bipclust_past_events GROUP BY unit) AS totals
+        JOIN bipclust_history USING (unit)
     """,
 }
 for name, query in VIEWS.items():

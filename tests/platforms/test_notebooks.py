@@ -1,5 +1,6 @@
 """The notebooks, run as scripts in the session of the tests."""
 
+import json
 import runpy
 import sys
 
@@ -40,5 +41,17 @@ def test_choosing_k_shows_that_more_clusters_leak_more(spark, run):
 def test_the_analysis_finds_the_true_effect_of_the_sample(spark, run):
     run("reading_an_analysis")
     results = {row.estimator: row for row in spark.table("bipclust_results").collect()}
-    assert results["exposure"].ci_low < 1 < results["exposure"].ci_high
-    assert results["cuped"].ci_low > 1
+    truth = spark.table("bipclust_true_effect").first().spend
+    assert results["total"].ci_low < truth < results["total"].ci_high
+    assert abs(results["total"].estimate - truth) < abs(results["dim"].estimate - truth)
+
+
+def test_the_live_notebook_designs_places_exports_and_looks_at_each_day(run, tmp_path):
+    run("live_experiment", out=tmp_path / "live")
+    analysis = json.loads((tmp_path / "live/analysis/2025-03-12/analysis.json").read_text())
+    assert [row["date"][-2:] for row in analysis["timeline"]] == ["10", "11", "12"]
+    assert not analysis["monitoring"]["is_finished"]
+    assert (
+        "coupon"
+        in json.loads((tmp_path / "live/export/2025-03-12/flagd.json").read_text())["flags"]
+    )
