@@ -1,8 +1,11 @@
 """Runs whose results the first release stored under `samples/format-1`, and their inputs."""
 
+from pathlib import Path
+
 import numpy as np
 from logs import neighbourhoods, write_csv
 
+SAMPLES = Path(__file__).parent / "samples/format-1"
 METRICS = "--outcomes outcomes.csv --metric revenue --covariate before"
 EVERY_DIAGNOSTIC = "--edges log.csv --gamma 1 --lipschitz 1 --delta 0.5 --bound 1"
 

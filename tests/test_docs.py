@@ -43,6 +43,15 @@ def furnish():
         (f"u{n}", 5 * now + 4 * then, now, 9 * then) for n, (now, then) in enumerate(orders)
     ]
     write_csv("outcomes.csv", outcomes, ["unit", "revenue", "orders", "revenue_before"])
+    random = np.random.default_rng(1)
+    for name, month, units in (("views.csv", 1, 120), ("events.csv", 2, 130)):
+        views = [row[:2] for seed in range(4) for row in neighbourhoods(units, seed=month + seed)]
+        days, spend = random.integers(1, 29, len(views)), 20 * random.poisson(0.3, len(views))
+        rows = [
+            (*view, f"2025-{month:02}-{day:02}", amount)
+            for view, day, amount in zip(views, days, spend, strict=True)
+        ]
+        write_csv(name, rows, ["unit", "item", "time", "spend"])
 
 
 @pytest.mark.slow

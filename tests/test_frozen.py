@@ -6,11 +6,10 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from frozen import IN_MEMORY, ON_SPARK, key_tree, write_inputs
+from frozen import IN_MEMORY, ON_SPARK, SAMPLES, key_tree, write_inputs
 
 import bipclust_spark as bc
 
-SAMPLES = Path(__file__).parent / "samples/format-1"
 RUNS = IN_MEMORY | ON_SPARK
 QUICK = ("design", "assign", "analysis")
 
@@ -82,10 +81,9 @@ def test_a_setting_that_an_old_folder_lacks_counts_as_its_default(run, bipclust)
 
 
 @pytest.mark.slow
-def test_the_score_and_the_demo_keep_every_key(run, bipclust):
+def test_the_score_keeps_every_key(run, bipclust):
     _, out, _ = bipclust("score", "--edges", "log.csv", "--assignment", "design")
-    for name, new in {"score.json": json.loads(out), "demo.json": bc.demo().summary}.items():
-        assert key_tree(json.loads(Path(name).read_text())) - key_tree(new) == set()
+    assert key_tree(json.loads(Path("score.json").read_text())) <= key_tree(json.loads(out))
 
 
 def test_an_old_analysis_and_plan_still_have_their_attributes_and_reports():

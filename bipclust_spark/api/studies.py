@@ -38,8 +38,9 @@ def demo(
 
     Examples:
         >>> demo = bc.demo()
-        >>> demo.analysis.summary["units"] == demo.design.units
-        True
+        >>> effect = demo.analysis.effect()
+        >>> effect.estimator, effect.ci_low < demo.summary["true_effect"] < effect.ci_high
+        ('total', True)
     """
     return _demo.from_keywords(locals())
 

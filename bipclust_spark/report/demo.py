@@ -6,7 +6,9 @@ from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from bipclust_spark.report.analysis import title
+from bipclust_spark.analysis.headline import TOTAL
+from bipclust_spark.report import forecast
+from bipclust_spark.report.analysis import headline_rows, title
 from bipclust_spark.report.document import Plot, Report, Section, Table
 from bipclust_spark.report.formats import count, interval, number, percent
 from bipclust_spark.report.plan import design_name
@@ -17,64 +19,62 @@ if TYPE_CHECKING:
 
 Summary = Mapping[str, Any]
 
+_MOST_LISTED = 4
+
 
 def describe(
     truth: Summary, plan: Summary, design: Summary, analysis: Summary, folder: str | None
 ) -> Report:
     """The report for `demo.json` and the summaries of its steps, which `folder` holds."""
     rows = {row["estimator"]: row for row in analysis["results"]}
+    (headline,) = headline_rows(analysis, analysis["results"])
+    rows[headline["estimator"]] = rows[headline["estimator"]] | headline
     finding = (
         f"A coupon for every buyer would raise spend by {number(truth['true_effect'])}. "
-        f"Randomizing buyers one by one would report {number(truth['unit_level_estimate'])}. "
-        f"Clusters report {number(rows['cuped']['estimate'])}, and "
-        f"{number(rows['exposure']['estimate'])} once corrected for the interference left."
+        f"An ordinary A/B test would report {number(truth['unit_level_estimate'])}. "
+        f"The arms of this design differ by {number(rows['cuped']['estimate'])}."
     )
+    if headline["is_total_effect"]:
+        finding += (
+            f" The total effect, from the log of the test, is {number(headline['estimate'])} "
+            f"({interval(headline['ci_low'], headline['ci_high'])})."
+        )
     files = (
-        f"The data is in {folder}, with a report.html in each of plan/, design/ and analysis/."
+        f"The data is in {folder}, with a report.html in the folder of each step."
         if folder
         else "`bipclust demo --out DIR` also keeps the data, and an HTML report of each step."
     )
-    sections = [_plan(truth, plan, design), _design(design), _analysis(truth, rows)]
+    sections = [_plan(plan, design), _design(design), _analysis(truth, rows)]
     return Report(
         "A coupon in a made-up marketplace", finding, sections=[*sections, Section("Next", files)]
     )
 
 
-def _plan(truth: Summary, plan: Summary, design: Summary) -> Section:
+def _plan(plan: Summary, design: Summary) -> Section:
     note = (
-        f"{count(design['units'])} buyers share {count(design['items'])} items. A coupon adds "
-        f"{truth['direct_effect']:g} to its holder's spend, but coupons for all would empty the "
-        f"shelves and cost each {-truth['spillover']:g}. From past orders and spend:"
+        f"{count(design['units'])} buyers share {count(design['items'])} items. A buyer with a "
+        "coupon buys more, and so takes stock from the others. An ordinary test counts what it "
+        "takes as a gain. From the past, the best designs are:"
     )
     rows = [
-        [
-            design_name(row),
-            percent(row["leak"]),
-            number(row["std_error_cuped"]),
-            number(row["rmse"]),
-        ]
-        for row in plan["candidates"]
+        [design_name(row), percent(row.get("bias_removed")), number(row["rmse"])]
+        for row in sorted(plan["candidates"], key=lambda row: row["rmse"])[:_MOST_LISTED]
     ]
-    table = Table(["Design", "Held-out leak", "Standard error", "Predicted RMSE"], rows)
-    return Section("1. Plan", note, [table])
+    return Section("1. Plan", note, [Table(["Design", "Bias removed", "Predicted RMSE"], rows)])
 
 
 def _design(design: Summary) -> Section:
-    note = (
-        f"{count(design['clusters'])} clusters of {count(design['smallest'])} to "
-        f"{count(design['largest'])} buyers, half of them with the coupon. "
-        "The leak, the share of a buyer's exposure that other clusters set, is "
-        f"{percent(design['leak'])} on the orders that were clustered and "
-        f"{percent(design['holdout']['leak'])} on later ones."
-    )
-    return Section("2. Design", note)
+    note = f"Half of the {count(design['clusters'])} clusters get the coupon."
+    return Section("2. Design", f"{note} {forecast.finding(design) or ''}".strip())
 
 
 def _analysis(truth: Summary, rows: Mapping[str, Summary]) -> Section:
-    note = (
-        "The leak biases the difference in means, with CUPED or without. The correction assumes "
-        "that spend is linear in the exposure, as it is in this simulation."
-    )
+    note = "Clusters still share some items, and that biases the difference in means."
+    if TOTAL in rows:
+        note += (
+            " The total effect corrects the rest, by how a view's outcome falls as more of its "
+            "item's viewers are treated. It takes that for a straight line, which it is not quite."
+        )
     named = {title(row): row for row in rows.values()}
     cells = [
         [name, number(row["estimate"]), interval(row["ci_low"], row["ci_high"])]
@@ -82,7 +82,8 @@ def _analysis(truth: Summary, rows: Mapping[str, Summary]) -> Section:
     ]
     true_row = ["True effect", number(truth["true_effect"]), ""]
     table = Table(["", "Effect on spend", "95% interval"], [*cells, true_row])
-    plot = Plot("Estimates (dashed: the true effect)", partial(_draw, truth, named), 1.8)
+    drawn = {name: row for name, row in named.items() if row["estimate"] is not None}
+    plot = Plot("Estimates (dashed: the true effect)", partial(_draw, truth, drawn), 1.8)
     return Section("3. Analysis", note, [plot, table])
 
 

@@ -1,69 +1,106 @@
-"""The demo's experiment: a coupon in the synthetic marketplace, whose true effect is known.
+"""The demo's experiment: a coupon in a made-up marketplace whose stock runs out.
 
-Treated buyers spend more, and so leave less in stock for everyone who wants the same items.
+A buyer with a coupon buys more often from what they view, and so leaves less for everyone who
+wants the same items. No estimator has this market as its model. Its true total effect is known all
+the same, because it can be run with a coupon for everybody and again with none.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
 
 from bipclust_spark.randomization.arms import TREATMENT
 from bipclust_spark.study.marketplace import Marketplace
-from bipclust_spark.study.simulation import Simulation
+from bipclust_spark.study.markets import Flags, Floats, Stock
 
-DIRECT = 8.0  # what the coupon adds to its holder's spend
-SPILLOVER = -5.0  # what a buyer's spend loses once everybody has one
-EFFECT = DIRECT + SPILLOVER
+DAYS = 28
+FIRST_DAY = pd.Timestamp("2025-01-06", tz="UTC")
+TEST = 2  # The periods 0 and 1 are the past.
 
-_OWN_NOISE, _TOWN_NOISE = 5.0, 0.4  # A town's ups and downs are what makes clusters noisy.
-_PERIODS = 3  # two past ones, and the experiment
-_UNIT_LEVEL_DRAWS = 20
+_LIFT = 0.6  # The coupon raises the chance that a view becomes a wish by this share.
+_NEWCOMERS = 0.05  # This share of the buyers first appears during the test.
+_DRAWS = 20
+
+
+class Truth(NamedTuple):
+    """Effects on a buyer's spend. The direct effect is that of one's own coupon, all else equal."""
+
+    true_effect: float
+    direct_effect: float
+    spillover: float
+    unit_level_estimate: float
 
 
 class Coupon:
-    """Two past periods of orders and spend. The later log is the one that interference follows."""
+    """Three periods of views, by the same buyers of the same items."""
 
     def __init__(self, units: int, seed: int) -> None:
-        self._market = Marketplace(units, seed)
-        self._units = _names("buyer", np.arange(units))
-        self._habit = 30 + 2 * self._market.activity
-        own, town = np.random.default_rng([seed, *b"spend"]).normal(size=(2, _PERIODS, units))
-        self._noise = _OWN_NOISE * own + _TOWN_NOISE * town[:, self._market.home]
-        later = sp.csr_array(self._market.weights(period=1))
-        self._simulation = Simulation(later, _UNIT_LEVEL_DRAWS, seed)
+        self._seed, self._buyers = seed, _names("buyer", np.arange(units))
+        marketplace = Marketplace(units, seed)
+        self._prices = np.random.default_rng([seed, *b"prices"]).integers(15, 36, marketplace.items)
+        self._markets = []
+        for period in range(TEST + 1):
+            unit, item = map(np.concatenate, zip(*marketplace.purchases(period), strict=True))
+            present = (period == TEST) | (unit >= _NEWCOMERS * units)
+            self._markets.append(Stock(unit[present], item[present], _LIFT, seed))
 
-    def orders(self, period: int) -> pd.DataFrame:
-        """A row for each purchase of period 0 or 1."""
-        unit, item = map(np.concatenate, zip(*self._market.purchases(period), strict=True))
-        return pd.DataFrame({"unit": self._units[unit], "item": _names("item", item)})
+    def views(self, period: int) -> pd.DataFrame:
+        """The `unit`, `item` and `time` of each view. They are the same whoever has a coupon."""
+        market = self._markets[period]
+        seconds = self._random(period, "times").integers(DAYS * 86_400, size=len(market.unit))
+        times = FIRST_DAY + pd.to_timedelta(period * DAYS * 86_400 + seconds, "s")
+        return pd.DataFrame(
+            {
+                "unit": self._buyers[market.unit],
+                "item": _names("item", market.item),
+                "time": times,
+            }
+        )
 
-    def history(self) -> pd.DataFrame:
-        """The spend of the later period, beside that of the earlier one."""
-        return self._table(1, 0.0)
+    def events(self, period: int, arms: Mapping[str, str] | None = None) -> pd.DataFrame:
+        """The views with the `spend` that each led to, under these arms or with no coupon."""
+        treated = np.array([(arms or {}).get(buyer) == TREATMENT for buyer in self._buyers])
+        return self.views(period).assign(spend=self._spend(period, treated, "sales"))
 
-    def outcomes(self, arms: Mapping[str, str]) -> pd.DataFrame:
-        """The spend during an experiment with these arms, beside that of the period before."""
-        z = np.array([1.0 if arms[unit] == TREATMENT else -1.0 for unit in self._units])
-        return self._table(2, _lift(z, self._simulation.exposure(z)))
+    def truth(self) -> Truth:
+        """Run the test's period many times: with coupons for all, none and a random half."""
+        market, units = self._markets[TEST], len(self._buyers)
 
-    def unit_level_estimate(self) -> float:
-        """What an experiment that randomizes buyers one by one reports, on average."""
-        alone = np.arange(len(self._units))
-        run = self._simulation.run(alone, lambda z, e, _: _lift(z, e), EFFECT)
-        return float(EFFECT + run.errors.mean())
+        def by_buyer(treated: Flags, draw: int) -> Floats:
+            spend = self._spend(TEST, treated, f"draw {draw}")
+            return np.asarray(np.bincount(market.unit, spend, units), dtype=float)
 
-    def _table(self, period: int, lift: np.ndarray | float) -> pd.DataFrame:
-        before, spend = self._habit + self._noise[period - 1 : period + 1]
-        table = pd.DataFrame({"unit": self._units, "spend": spend + lift, "spend_before": before})
-        return table.round(2)
+        runs = []
+        for draw in range(_DRAWS):
+            half = self._random(TEST, f"arms {draw}").permutation(units) < units // 2
+            everybody, nobody = (by_buyer(np.full(units, arm), draw) for arm in (True, False))
+            gain = by_buyer(half, draw) - nobody
+            runs.append((np.mean(everybody - nobody), gain[half].mean() - gain[~half].mean()))
+        total, direct = np.mean(runs, axis=0).tolist()
+        return Truth(total, direct, total - direct, direct)
+
+    def _spend(self, period: int, treated: Flags, stream: str) -> Floats:
+        events = self._markets[period].play(treated, self._random(period, stream))
+        return np.asarray(events.outcome * self._prices[events.item])
+
+    def _random(self, period: int, stream: str) -> np.random.Generator:
+        return np.random.default_rng([self._seed, period, *stream.encode()])
 
 
-def _lift(z: np.ndarray, e: np.ndarray) -> np.ndarray:
-    return DIRECT * (1 + z) / 2 + SPILLOVER * (1 + e) / 2
+def orders(events: pd.DataFrame) -> pd.DataFrame:
+    """The `unit` and `item` of the views that ended in a sale."""
+    return events.loc[events["spend"] > 0, ["unit", "item"]]
+
+
+def totals(events: pd.DataFrame, earlier: pd.DataFrame) -> pd.DataFrame:
+    """Each buyer's `spend` in `events`, and as `spend_before` in the `earlier` ones."""
+    now, before = (table.groupby("unit")["spend"].sum() for table in (events, earlier))
+    table = pd.DataFrame({"spend": now, "spend_before": before}).fillna(0.0)
+    return table.rename_axis("unit").reset_index()
 
 
 def _names(kind: str, numbers: np.ndarray) -> np.ndarray:

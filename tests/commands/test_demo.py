@@ -1,12 +1,9 @@
 import json
 
 import pytest
+from frozen import SAMPLES, key_tree
 
 pytestmark = pytest.mark.slow
-
-
-def is_near(row, value):
-    return abs(row["estimate"] - value) < 3 * row["std_error"] < 2
 
 
 def test_the_demo_finds_the_true_effect_and_keeps_every_step(bipclust, tmp_path):
@@ -18,17 +15,17 @@ def test_the_demo_finds_the_true_effect_and_keeps_every_step(bipclust, tmp_path)
     def stored(path):
         return json.loads((tmp_path / "demo" / path).read_text())
 
-    truth, design = stored("demo.json"), stored("design/design.json")
-    rows = {row["estimator"]: row for row in stored("analysis/analysis.json")["results"]}
+    truth, design, analysis = map(
+        stored, ("demo.json", "design/design.json", "analysis/analysis.json")
+    )
+    (headline,), plain = analysis["headline"], analysis["results"][1]
     assert design["clusters"] == stored("plan/plan.json")["recommended"]["clusters"]
-    assert is_near(rows["exposure"], truth["true_effect"])
-    assert truth["true_effect"] < rows["cuped"]["ci_low"] < truth["unit_level_estimate"]
+    assert headline["is_total_effect"] and analysis["units"] > design["units"]
+    assert headline["ci_low"] < truth["true_effect"] < headline["ci_high"]
+    assert headline["estimate"] < plain["estimate"] < truth["unit_level_estimate"]
+    assert key_tree(json.loads((SAMPLES / "demo.json").read_text())) <= key_tree(truth)
 
-    # The paper's formula, with the held-out leak, foretells what the clusters report.
-    clusters, leak = design["clusters"], design["holdout"]["leak"]
-    foretold = truth["true_effect"] - truth["spillover"] * leak * clusters / (clusters - 1)
-    assert is_near(rows["cuped"], foretold)
-
+    assert bipclust("demo", "--out", "demo")[:2] == (0, out)
     status, _, err = bipclust("demo", "--out", "demo", "--seed", "1")
     assert status == 2
     assert "--overwrite" in err

@@ -1,20 +1,20 @@
 import pytest
 
-from bipclust_spark.study.coupon import EFFECT, Coupon
+from bipclust_spark.study import coupon
+
+MARKET = coupon.Coupon(2000, seed=0)
 
 
-def test_treating_every_buyer_raises_spend_by_the_stated_effect():
-    market = Coupon(300, seed=0)
-    units = market.history().unit
-    treated, control = (
-        market.outcomes(dict.fromkeys(units, arm)) for arm in ("treatment", "control")
-    )
-    assert list(treated.spend - control.spend) == pytest.approx([EFFECT] * 300, abs=0.011)
+def test_the_truth_is_what_a_launch_shows_and_a_test_by_unit_overstates_it():
+    buyers = MARKET.views(coupon.TEST)["unit"].unique()
+    everybody = MARKET.events(coupon.TEST, dict.fromkeys(buyers, "treatment"))
+    gain = (everybody["spend"].sum() - MARKET.events(coupon.TEST)["spend"].sum()) / len(buyers)
+    truth = MARKET.truth()
+    assert truth.true_effect == pytest.approx(gain, rel=0.15)
+    assert truth.unit_level_estimate > 1.5 * truth.true_effect
 
 
-def test_the_covariate_is_the_spend_before_the_experiment_whatever_the_arms():
-    market = Coupon(300, seed=0)
-    history = market.history()
-    arms = dict(zip(history.unit, ["treatment", "control"] * 150, strict=True))
-    assert market.outcomes(arms).spend_before.equals(history.spend)
-    assert set(market.orders(0).unit) == set(history.unit)
+def test_some_buyers_first_appear_in_the_test_which_follows_the_past():
+    past, test = MARKET.views(1), MARKET.views(coupon.TEST)
+    assert len(set(test["unit"]) - set(past["unit"])) == 100
+    assert past["time"].max() < test["time"].min()
