@@ -1,5 +1,8 @@
 """The default budget fits the driver's limits, whatever the length of the ids."""
 
+import os
+import subprocess
+import sys
 from types import SimpleNamespace
 
 import pytest
@@ -51,3 +54,34 @@ def test_the_length_of_the_ids_counts(spark, unit):
 def test_a_small_graph_is_not_measured():
     small = SimpleNamespace(pair_count=10_000)
     assert task_edges_of(driver("4g", "0"), None, small) == 2**24
+
+
+COLLECT_UUIDS = """
+import pytest
+from bipclust_spark import InputError
+from bipclust_spark.clustering.budget import task_edges_of
+from bipclust_spark.graph.edges import describe
+from bipclust_spark.graph.matrix import collect
+from bipclust_spark.session import start_spark
+
+spark = start_spark(conf={"spark.driver.maxResultSize": "2m", "spark.driver.memory": "1g"})
+
+def graph(count):
+    ids = (f"md5(concat('{name}', id)) || '-abc' AS {name}" for name in ("unit", "item"))
+    return describe(spark.range(count).selectExpr(*ids, "1d AS weight"), {})
+
+too_large = graph(100_000)
+allowed = task_edges_of(spark, None, too_large)
+for arrow in ("true", "false"):
+    spark.conf.set("spark.sql.execution.arrow.pyspark.enabled", arrow)
+    assert collect(graph(allowed)).weights.nnz == allowed > 10_000
+    with pytest.raises(InputError, match="lower --task-edges"):
+        collect(too_large)
+"""
+
+
+@pytest.mark.slow
+def test_a_driver_with_a_small_limit_collects_its_default_budget():
+    """The limit is fixed when a JVM starts, so this takes a process of its own."""
+    environment = os.environ | {"JAVA_TOOL_OPTIONS": "-XX:TieredStopAtLevel=1"}
+    subprocess.run([sys.executable, "-c", COLLECT_UUIDS], env=environment, check=True)
