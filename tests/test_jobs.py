@@ -1,5 +1,6 @@
 """What can be checked of the jobs without their platforms. The rest is in tests/platforms."""
 
+import json
 import runpy
 import sys
 from datetime import date
@@ -59,6 +60,26 @@ def test_no_run_replaces_a_live_experiment(schedule, tmp_path, run, today, reaso
     registry.publish(schedule.Experiment("2030-01-03", "", "", "2030-01-04", "2030-01-17"))
     obstacle = registry.obstacle(date(2030, 1, run), date(2030, 1, today), max_age_days=7)
     assert obstacle is None if reason is None else reason in obstacle
+
+
+def test_only_finished_results_count_as_published(schedule, tmp_path):
+    (tmp_path / "published").mkdir()
+    record = {"name": "2030-01-03", "design": "d", "edges": "e"}  # As the first release wrote it.
+    record |= {"first_day": "2030-01-04", "last_day": "2030-01-17"}
+    (tmp_path / "published/2030-01-03.json").write_text(json.dumps(record))
+    for path in (
+        "placed/2030-01-03/2030-01-05/design.json",
+        "placed/2030-01-03/2030-01-04/design.json",
+        "placed/2030-01-03/2030-01-06/_bipclust.json",
+        "analyses/2030-01-03/2030-01-04/analysis.json",
+        "analyses/2030-01-03/2030-01-05/report.html",
+    ):
+        (tmp_path / path).parent.mkdir(parents=True)
+        (tmp_path / path).touch()
+    registry = schedule.Registry(tmp_path)
+    live = registry.live_on(date(2030, 1, 5))
+    assert registry.placed_days(live) == ["2030-01-04", "2030-01-05"]
+    assert [registry.is_analyzed(live, date(2030, 1, day)) for day in (4, 5)] == [True, False]
 
 
 def test_the_gate_checks_leak_and_balance(schedule):

@@ -1,6 +1,8 @@
-"""Two Airflow 3 DAGs: a weekly design behind a gate, and a daily analysis.
+"""Two Airflow 3 DAGs that run experiments from launch to decision.
 
-They take their settings from the Airflow variable `bipclust`. See docs/platforms/airflow.md.
+The weekly one designs, checks, exports and publishes. The daily one places the newcomers and
+analyzes. They take their settings from the Airflow variable `bipclust`. See
+docs/platforms/airflow.md.
 """
 
 from __future__ import annotations
@@ -31,20 +33,30 @@ class Settings:
 
     root: str
     log: str
-    outcomes: str
     clusters: int
     metrics: list[str]
     max_leak: float
+    outcomes: str | None = None
+    events: str | None = None
+    arrivals: str | None = None
+    time: str | None = None
+    export_format: str = "csv"
     max_ratio: float = 1.1
     window_days: int = 56
     experiment_days: int = 28
     max_age_days: int = 7
     design_flags: list[str] = field(default_factory=list)
+    export_flags: list[str] = field(default_factory=list)
+    place_flags: list[str] = field(default_factory=list)
     analyze_flags: list[str] = field(default_factory=list)
     jobs: str = str(Path(__file__).resolve().parents[1])
     spark_conf: dict[str, str] = field(default_factory=dict)
     spark_env: dict[str, str] = field(default_factory=dict)
     storage_connection: str | None = None
+
+    def __post_init__(self) -> None:
+        if not (self.events or self.outcomes):
+            raise ValueError('The variable bipclust needs the key "events" or "outcomes".')
 
     @classmethod
     def load(cls) -> Settings:
@@ -57,8 +69,17 @@ class Settings:
     def registry(self) -> Registry:
         return Registry(self.path(self.root))
 
+    def dated(self, *flags: str) -> list[str]:
+        """`--time` and the flags that go with it, if the tables have a column of times."""
+        return [f"--time={self.time}", *flags] if self.time else []
+
+    def assignment(self, experiment: Experiment, day: date) -> str:
+        """The experiment's latest assignment up to `day`: with its newcomers, if it has any."""
+        days = [each for each in self.registry.placed_days(experiment) if each <= str(day)]
+        return f"{self.root}/placed/{experiment.name}/{days[-1]}" if days else experiment.design
+
     def job(self, command: str, flags: dict[str, Any], more: list[str]) -> dict[str, Any]:
-        """What `submit` needs. Our flags come last, so that they win."""
+        """What `submit` needs. `flags` come after `more`, so that no setting overrides them."""
         arguments = [*more, *(f"--{name}={value}" for name, value in flags.items())]
         return {
             "script": f"{self.jobs}/{command}.py",
@@ -95,9 +116,16 @@ def skip_unless_free(settings: Settings) -> None:
         raise AirflowSkipException(reason)
 
 
+def experiment_of(settings: Settings, day: date) -> Experiment:
+    """The experiment that was live on `day`. Without one the task is skipped."""
+    if live := settings.registry.live_on(day):
+        return live
+    raise AirflowSkipException(f"No experiment was live on {day}.")
+
+
 @dag(schedule="0 3 * * 1", **SCHEDULING)
 def bipclust_design() -> None:
-    """Design from a window of the log, check leak and balance, and publish unless one is live."""
+    """Unless an experiment is live: design, check leak and balance, export and publish."""
 
     @task(multiple_outputs=True)
     def prepare() -> dict[str, Any]:
@@ -111,7 +139,8 @@ def bipclust_design() -> None:
             "seed": day.toordinal(),
             "out": f"{settings.root}/designs/{day}",
         }
-        return settings.job("design", flags, [*settings.design_flags, "--no-overwrite"])
+        dated = settings.dated(f"--horizon={settings.experiment_days}d")
+        return settings.job("design", flags, [*dated, *settings.design_flags, "--no-overwrite"])
 
     @task
     def gate(flags: dict[str, Any]) -> None:
@@ -120,40 +149,78 @@ def bipclust_design() -> None:
         if found := faults(design, settings.max_leak, settings.max_ratio):
             raise AirflowFailException(f"The design is not published: {'; '.join(found)}.")
 
-    # Backfills run beside scheduled runs, so publishers take turns and each looks again.
+    @task(multiple_outputs=True)
+    def prepare_export(design: dict[str, Any]) -> dict[str, Any]:
+        settings = Settings.load()
+        flags = {
+            "assignment": design["out"],
+            "format": settings.export_format,
+            "out": f"{settings.root}/exports/{run_day()}/{settings.export_format}",
+        }
+        return settings.job("export", flags, [*settings.export_flags, "--no-overwrite"])
+
+    # Backfills run beside scheduled runs, so these tasks take turns and each checks again.
     @task(max_active_tis_per_dag=1)
-    def publish(flags: dict[str, Any]) -> None:
+    def publish(design: dict[str, Any], export: dict[str, Any]) -> None:
         settings, day = Settings.load(), today()
         skip_unless_free(settings)
         days = str(day + DAY), str(day + settings.experiment_days * DAY)
-        settings.registry.publish(Experiment(str(run_day()), flags["out"], flags["edges"], *days))
+        record = Experiment(str(run_day()), design["out"], design["edges"], *days, export["out"])
+        settings.registry.publish(record)
 
-    job = prepare()
-    submit("design", job) >> gate(job["flags"]) >> publish(job["flags"])
+    design = prepare()
+    export = prepare_export(design["flags"])
+    submit("design", design) >> gate(design["flags"]) >> export
+    submit("export", export) >> publish(design["flags"], export["flags"])
 
 
 @dag(schedule="0 5 * * *", **SCHEDULING)
 def bipclust_analysis() -> None:
-    """Analyze the experiment that was live yesterday, from its first day on."""
+    """Place the newcomers of the experiment that was live yesterday, and analyze it so far."""
 
     @task(multiple_outputs=True)
-    def prepare() -> dict[str, Any]:
-        settings, yesterday = Settings.load(), run_day() - DAY
-        live = settings.registry.live_on(yesterday)
-        if live is None:
-            raise AirflowSkipException(f"No experiment was live on {yesterday}.")
+    def prepare_place() -> dict[str, Any]:
+        settings, day = Settings.load(), run_day() - DAY
+        live, arrivals = experiment_of(settings, day), settings.arrivals or settings.events
+        if not arrivals:
+            raise AirflowSkipException("There are neither arrivals nor events to place units by.")
+        # Late rows could give a unit another first item than a later day has published for it.
+        if any(placed >= str(day) for placed in settings.registry.placed_days(live)):
+            raise AirflowSkipException(f"The newcomers of {day} have been placed already.")
+        # Placed units never move, and reading all days makes up for one whose run was missed.
         flags = {
-            "assignment": live.design,
-            "edges": live.edges,
-            "outcomes": window(settings.outcomes, date.fromisoformat(live.first_day), yesterday),
-            "out": f"{settings.root}/analyses/{live.name}/{yesterday}",
+            "assignment": settings.assignment(live, day),
+            "arrivals": live.days_until(arrivals, day),
+            "out": f"{settings.root}/placed/{live.name}/{day}",
         }
-        metrics = [f"--metric={metric}" for metric in settings.metrics]
-        # Late outcomes may replace an analysis; a unit with no row bought nothing.
-        more = ["--overwrite", "--missing=zero", *metrics, *settings.analyze_flags]
+        more = [*settings.dated(), *settings.place_flags, "--no-overwrite"]
+        return settings.job("place", flags, more)
+
+    @task(multiple_outputs=True, trigger_rule="none_failed")
+    def prepare() -> dict[str, Any]:
+        settings, day = Settings.load(), run_day() - DAY
+        live = experiment_of(settings, day)
+        if settings.registry.is_analyzed(live, day):
+            raise AirflowSkipException(f"The analysis of {day} is published already.")
+        flags = {
+            "assignment": settings.assignment(live, day),
+            "out": f"{settings.root}/analyses/{live.name}/{day}",
+        }
+        if settings.events:
+            flags["events"] = live.days_until(settings.events, day)
+        else:
+            flags |= {"outcomes": live.days_until(settings.outcomes, day), "edges": live.edges}
+        more = [
+            "--missing=zero",  # A unit with no row bought nothing.
+            *(f"--metric={metric}" for metric in settings.metrics),
+            *settings.dated(f"--planned-end={live.last_day}"),
+            *settings.analyze_flags,
+        ]
         return settings.job("analyze", flags, more)
 
-    submit("analyze", prepare())
+    analysis = prepare()
+    submit("place", prepare_place()) >> analysis
+    submit("analyze", analysis)
 
 
 bipclust_design()

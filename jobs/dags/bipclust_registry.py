@@ -1,7 +1,7 @@
-"""Which experiment runs when, and whether a design may become one. Needs no Airflow.
+"""Which experiment runs when, where its results lie, and whether a design may become one.
 
-An experiment is published by writing ROOT/published/NAME.json, once. Whatever serves the arms
-reads the assignment of the record whose days include today.
+This module needs no Airflow. An experiment is published by writing ROOT/published/NAME.json, once.
+Whatever serves the arms reads the export of the record whose days include today.
 """
 
 from __future__ import annotations
@@ -24,12 +24,18 @@ class Experiment:
     edges: str
     first_day: str
     last_day: str
+    export: str | None = None
+
+    def days_until(self, pattern: str, day: date) -> str:
+        """A glob for the experiment's days up to `day`, from a path that holds {day}."""
+        return window(pattern, date.fromisoformat(self.first_day), day)
 
 
 class Registry:
     """The published experiments below `root`, a `pathlib.Path` or an `ObjectStoragePath`."""
 
     def __init__(self, root: Any) -> None:
+        self._root = root
         self._folder = root / "published"
 
     def experiments(self) -> list[Experiment]:
@@ -54,6 +60,15 @@ class Registry:
         if (today - run_day).days > max_age_days:
             return f"The run of {run_day} is too old to start an experiment."
         return None
+
+    def placed_days(self, experiment: Experiment) -> list[str]:
+        """The days, in order, for which the experiment's newcomers have been placed."""
+        folder = self._root / "placed" / experiment.name
+        days = folder.iterdir() if folder.exists() else ()
+        return sorted(day.name for day in days if (day / "design.json").exists())
+
+    def is_analyzed(self, experiment: Experiment, day: date) -> bool:
+        return (self._root / "analyses" / experiment.name / str(day) / "analysis.json").exists()
 
     def publish(self, experiment: Experiment) -> None:
         self._folder.mkdir(parents=True, exist_ok=True)

@@ -7,6 +7,7 @@ It also fills the bucket of s3_server.py with the inputs that the pages name.
 import json
 import os
 import random
+import statistics
 from datetime import datetime, timedelta, timezone
 from pathlib import Path
 
@@ -47,11 +48,13 @@ def write_log():
     """Nine towns for twenty clusters, so that the result depends on every random choice."""
     draw = random.Random(0)
     for age in range(1, LOG_DAYS + 1):
-        lines = ["unit,item,weight"]
+        day = datetime.now(timezone.utc).date() - timedelta(days=age)
+        lines = ["unit,item,weight,ts"]
         for unit in [*range(UNITS)] * 2:
             town = unit % 9 if draw.random() < 0.8 else draw.randrange(9)
-            lines.append(f"u{unit},{town}-{draw.randrange(12)},{draw.randrange(1, 40) / 10}")
-        folder = LOG / f"day={datetime.now(timezone.utc).date() - timedelta(days=age)}"
+            item, weight = f"{town}-{draw.randrange(12)}", draw.randrange(1, 40) / 10
+            lines.append(f"u{unit},{item},{weight},{day} 12:00:00")
+        folder = LOG / f"day={day}"
         folder.mkdir(parents=True)
         (folder / "orders.csv").write_text("\n".join(lines))
 
@@ -61,22 +64,47 @@ def outcome_days():
     return [run_day().date() + timedelta(days=offset) for offset in range(1, 5)]
 
 
-def write_spend(folder):
-    """A Delta table in which a unit spends 1 a day, or 2 if treated. It has been compacted, so
-    its folder holds each row twice. The day before the experiment is there too.
-    """
+def spending():
+    """What each unit spends on each day. Five newcomers arrive on each day of the experiment."""
+    daily = {unit: 1 + (arm == "treatment") for unit, _, arm in expected("memory")}
+    return {
+        day: daily | {f"new{number}": 3 for number in range(5 * age)}
+        for age, day in enumerate([run_day().date(), *outcome_days()])
+    }
+
+
+def write_views(folder):
+    """A Delta table of views that has been compacted, so that its folder holds each row twice."""
     import deltalake
     import pyarrow as pa
 
-    halves = [
-        {"unit": unit, "spend": 1.0 if arm == "treatment" else 0.5, "day": str(day)}
-        for unit, _, arm in expected("memory")
-        for day in [run_day().date(), *outcome_days()]
-    ]
-    for _ in range(2):
-        table = pa.Table.from_pylist(halves)
+    draw = random.Random(0)
+    for hour, share in enumerate([0.0, 1.0]):
+        rows = [
+            {
+                "unit": unit,
+                "item": f"{draw.randrange(9)}-{draw.randrange(12)}",
+                "ts": f"{day} 0{hour}:00:00",
+                "spend": share * spend,
+                "day": str(day),
+            }
+            for day, spends in spending().items()
+            for unit, spend in spends.items()
+        ]
+        table = pa.Table.from_pylist(rows)
         deltalake.write_deltalake(folder, table, partition_by=["day"], mode="append")
     assert deltalake.DeltaTable(folder).optimize.compact()["numFilesRemoved"]
+
+
+def true_means(assignment, days):
+    """The control's and the treatment's mean spend in the first `days` of the experiment."""
+    spends = [spending()[day] for day in outcome_days()[:days]]
+    return tuple(
+        statistics.mean(
+            sum(day.get(unit, 0) for day in spends) for unit, _, its in assignment if its == arm
+        )
+        for arm in ("control", "treatment")
+    )
 
 
 def means(analysis):
@@ -94,6 +122,6 @@ if __name__ == "__main__":
     for path in PATHS:
         made = design(**settings(path), out=FOLDER / path)
         assert (made.summary["spark_task_edges"] is None) == (path == "memory")
-    write_spend(FOLDER / "spend")
-    for name, path in {"log": "orders", "spend": "spend", "memory": "reference"}.items():
+    write_views(FOLDER / "views")
+    for name, path in {"log": "orders", "views": "views", "memory": "reference"}.items():
         shop.upload(FOLDER / name, path)

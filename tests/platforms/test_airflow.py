@@ -35,27 +35,46 @@ def run(monkeypatch):
     return run
 
 
-def test_an_experiment_is_gated_published_once_and_analyzed(run):
+def test_the_life_of_an_experiment(run):
     day = sample.run_day()
+    name, days = day.date(), sample.outcome_days()
     states = run("bipclust_design", day, max_leak=0.01)
     assert (states["design"], states["gate"]) == ("success", "failed")
-    assert not shop.snapshot(f"{ROOT}/published")
-    design = f"{ROOT}/designs/{day.date()}"
+    assert not shop.snapshot(f"{ROOT}/published") and not shop.snapshot(f"{ROOT}/exports")
+    design = f"{ROOT}/designs/{name}"
     before = shop.snapshot(design)
 
     assert set(run("bipclust_design", day).values()) == {"success"}
     assert shop.snapshot(design) == before
-    assert shop.assignment_in(design) == sample.expected("memory")
+    assert json.loads(before[f"{design}/design.json"])["settings"]["time"] == "ts"
+    record = json.loads(shop.read(f"{ROOT}/published/{name}.json"))
+    assert record["first_day"] == str(days[0])
+    assert shop.snapshot(record["export"].removeprefix("s3a://shop/"))
+
+    # The second day, whose run also makes up for the first.
+    assert set(run("bipclust_analysis", day + 3 * DAY).values()) == {"success"}
+    first, placed = (
+        shop.assignment_in(design),
+        shop.assignment_in(f"{ROOT}/placed/{name}/{days[1]}"),
+    )
+    assert set(first) < set(placed) and len(placed) == len(first) + 10
+    analysis = shop.read(f"{ROOT}/analyses/{name}/{days[1]}/analysis.json")
+    # The dead files of the compacted Delta table would double both means.
+    assert sample.means(analysis) == pytest.approx(sample.true_means(placed, days=2))
+    assert "total" in {row["estimator"] for row in json.loads(analysis)["results"]}
+    assert {row["date"] for row in json.loads(analysis)["timeline"]} == set(map(str, days[:2]))
 
     before = shop.snapshot(ROOT)
     for again in (day, day - 7 * DAY, day + 7 * DAY):  # A retry, a backfill and the next run.
         assert set(run("bipclust_design", again, clusters=2).values()) == {"skipped"}
-    assert set(run("bipclust_analysis", day).values()) == {"skipped"}
+    for again in (day, day + 3 * DAY):  # A day before the experiment, and a retry.
+        assert set(run("bipclust_analysis", again).values()) == {"skipped"}
     assert shop.snapshot(ROOT) == before
 
-    record = json.loads(shop.read(f"{ROOT}/published/{day.date()}.json"))
-    first = day.fromisoformat(record["first_day"]).replace(tzinfo=day.tzinfo)
-    assert set(run("bipclust_analysis", first + 2 * DAY).values()) == {"success"}
-    analysis = shop.read(f"{ROOT}/analyses/{day.date()}/{(first + DAY).date()}/analysis.json")
-    # Two days of the compacted Delta table. Its dead files would double both means.
-    assert sample.means(analysis) == pytest.approx((2, 4))
+    # A backfill of the first day, with outcomes in place of events.
+    plain = {"events": None, "time": None, "outcomes": "s3a://shop/views/day={day}"}
+    states = run("bipclust_analysis", day + 2 * DAY, arrivals=plain["outcomes"], **plain)
+    assert (states["place"], states["analyze"]) == ("skipped", "success")
+    analysis = shop.read(f"{ROOT}/analyses/{name}/{days[0]}/analysis.json")
+    assert sample.means(analysis) == pytest.approx(sample.true_means(first, days=1))
+    assert shop.snapshot(ROOT).items() > before.items()

@@ -43,7 +43,7 @@ def test_a_compacted_delta_table_is_analyzed_with_the_keys_of_spark(
     done = bipclust(
         "analyze",
         "--assignment=s3a://shop/reference",
-        f"--outcomes=s3a://shop/spend/day={{{days}}}",
+        f"--outcomes=s3a://shop/views/day={{{days}}}",
         "--metric=spend",
         "--out=analysis",
     )
