@@ -216,7 +216,11 @@ class SearchSettings(Settings):
 class TimeSettings(Settings):
     """Which column dates the rows of a table."""
 
-    time: str | None = option("the column of times", default=None, metavar="COLUMN")
+    time: str | None = option(
+        "the column of times; with it, a design is made for the period after the log",
+        default=None,
+        metavar="COLUMN",
+    )
     time_format: str | None = option(
         f"how to read times that are ambiguous: {', '.join(TIME_FORMATS)}",
         default=None,

@@ -1,6 +1,6 @@
 # bipclust plan --config conf/plan.yaml
 #
-# Keep seed, effort and max_ratio as in design.yaml, and design finds these very clusters again.
+# Without time, and with seed, effort and max_ratio as in design.yaml, design finds these clusters.
 
 edges: orders.csv
 holdout: later.csv       # a later period's log; without one the leak flatters the clusters

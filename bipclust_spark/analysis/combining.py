@@ -22,7 +22,7 @@ from bipclust_spark.graph.exact_sum import exact_sum
 from bipclust_spark.io import notes
 from bipclust_spark.io.text.names import plain
 
-Rule = Literal["sum", "once", "ever"]
+CombineRule = Literal["sum", "once", "ever"]
 Role = Literal["metric", "ratio", "event", "covariate", "pre_period"]
 
 _MEANINGS = {
@@ -37,9 +37,9 @@ _MANY, _MOST, _NEARLY_ALL = 0.25, 0.5, 0.9
 _FEWEST_UNITS = 3
 
 
-def parse_rules(pairs: Sequence[str], columns: Sequence[str]) -> dict[str, Rule]:
+def parse_rules(pairs: Sequence[str], columns: Sequence[str]) -> dict[str, CombineRule]:
     """The rule of each of `columns` that one of the `COLUMN=RULE` pairs names."""
-    rules: dict[str, Rule] = {}
+    rules: dict[str, CombineRule] = {}
     for pair in pairs:
         name, _, rule = (part.strip() for part in pair.rpartition("="))
         if not name or rule not in _MEANINGS:
@@ -50,7 +50,7 @@ def parse_rules(pairs: Sequence[str], columns: Sequence[str]) -> dict[str, Rule]
         if not named:
             raise InputError(f"--combine names {name[:80]!r}, which is no metric or covariate.")
         for column in named:
-            if rules.setdefault(column, cast(Rule, rule)) != rule:
+            if rules.setdefault(column, cast(CombineRule, rule)) != rule:
                 raise InputError(f"--combine gives two rules for {column!r}.")
     return rules
 
@@ -90,7 +90,7 @@ class Values:
     name: str
     alias: str
     role: Role
-    asked: Rule | None = None
+    asked: CombineRule | None = None
 
     def by_unit(self, largest: float) -> list[Column]:
         """Aggregates over the rows of a unit. `alias` is their sum, and null if all are blank."""
@@ -105,7 +105,7 @@ class Values:
             F.when(count > 1, F.max(value)).alias(f"{self.alias}_most"),
         ]
 
-    def value(self, rule: Rule) -> Column:
+    def value(self, rule: CombineRule) -> Column:
         values = {"sum": self.alias, "once": self._least, "ever": f"double({self._most} > 0)"}
         return F.expr(values[rule])
 
@@ -134,7 +134,9 @@ class Values:
             *(census[f"{self.alias}_{name}"].agg(how.get(name, "sum")) for name in Survey._fields)
         )
 
-    def settle(self, survey: Survey, example: Callable[[str], str]) -> tuple[Rule, list[str]]:
+    def settle(
+        self, survey: Survey, example: Callable[[str], str]
+    ) -> tuple[CombineRule, list[str]]:
         """The rule, which is noted for the result, and warnings.
 
         `example` names a unit that meets an SQL condition, at the cost of a job.
@@ -144,7 +146,7 @@ class Values:
         notes.decided(rule, f"A unit's {self.name!r} is {_MEANINGS[rule]} ({why}).", self.name)
         return rule, warnings
 
-    def _rule(self, survey: Survey, example: Callable[[str], str]) -> tuple[Rule, list[str]]:
+    def _rule(self, survey: Survey, example: Callable[[str], str]) -> tuple[CombineRule, list[str]]:
         if self.asked == "once" and (varied := survey.near + survey.different):
             return "once", [
                 f"The rows of a unit differ in {self.name!r} for {varied:,} of the units, such as "
@@ -160,7 +162,7 @@ class Values:
 
     def _covariate_rule(
         self, survey: Survey, example: Callable[[str], str]
-    ) -> tuple[Rule, list[str]]:
+    ) -> tuple[CombineRule, list[str]]:
         varied = survey.near + survey.different
         if not varied:
             return "once", []
@@ -202,7 +204,7 @@ class Values:
             ]
         return []
 
-    def _flag(self, rule: Rule) -> str:
+    def _flag(self, rule: CombineRule) -> str:
         return f"--combine {shlex.quote(f'{self.name}={rule}')}"
 
     @property

@@ -12,8 +12,8 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from bipclust_spark.analysis.cluster_sums import DENOMINATOR, OUTCOME
-from bipclust_spark.analysis.combining import Role, Rule, Values
-from bipclust_spark.analysis.unit_totals import Totals, read_totals
+from bipclust_spark.analysis.combining import CombineRule, Role, Values
+from bipclust_spark.analysis.unit_totals import UnitTotals, read_totals
 from bipclust_spark.errors import InputError
 from bipclust_spark.io import notes
 from bipclust_spark.io.matching import Unmatched, compare_units, describe_unmatched
@@ -54,7 +54,7 @@ class Request:
     missing: Missing = "error"
     unit: str = "unit"
     dialect: Dialect | None = None
-    combine: Mapping[str, Rule] = field(default_factory=dict)
+    combine: Mapping[str, CombineRule] = field(default_factory=dict)
     name: str = "outcomes"
     item: str | None = None
 
@@ -249,7 +249,7 @@ def _missing_warnings(
     return warnings
 
 
-def _pre_period_warnings(units: DataFrame, earlier: Totals, census: pd.DataFrame) -> list[str]:
+def _pre_period_warnings(units: DataFrame, earlier: UnitTotals, census: pd.DataFrame) -> list[str]:
     """Either table may have units that the other lacks. If both do, their ids may differ."""
     lacking = int((census["size"] - census["pre_found"]).sum())
     strangers = earlier.row_count - int(census["pre_rows"].sum())

@@ -131,7 +131,7 @@ def candidate(
     }
 
 
-def without_luck(row: Row, by_unit: Row) -> Row:
+def with_error_floor(row: Row, by_unit: Row) -> Row:
     """`row`, with errors that are above those of single units by at least their own uncertainty.
 
     An error that is measured with ν degrees of freedom is off by 1 / √(2ν) of itself. Among many

@@ -19,7 +19,7 @@ from bipclust_spark.randomization.assignment import split_by_unit
 _MAGNITUDES = (1e-50, 1e50)
 
 
-class Totals(NamedTuple):
+class UnitTotals(NamedTuple):
     """`frame` has each `unit`, the number of its `rows`, and what `Values.by_unit` gives."""
 
     frame: DataFrame
@@ -74,7 +74,7 @@ def read_totals(
     dialect: Dialect | None,
     units: int,
     others: Sequence[Field] = (),
-) -> Totals:
+) -> UnitTotals:
     """The totals of `columns`, partitioned to be joined with a table of that many `units`."""
     fields = [Field(column.name, column.alias, "number") for column in columns]
     rows, row_count, named, magnitudes = read_checked(spark, source, unit, fields, dialect, others)
@@ -84,4 +84,4 @@ def read_totals(
     named_rows = rows.where(F.col("unit").isNotNull()).select("unit", *(f.alias for f in fields))
     by_unit = split_by_unit(named_rows, max(units, named)).groupBy("unit").agg(*totals)
     # Parts this small can be joined without a sort.
-    return Totals(by_unit.hint("shuffle_hash"), named, row_count - named, rows)
+    return UnitTotals(by_unit.hint("shuffle_hash"), named, row_count - named, rows)

@@ -18,7 +18,7 @@ from bipclust_spark.clustering.kernels.rivals.designs import RIVALS
 from bipclust_spark.clustering.kernels.search import EFFORTS, evolve, search
 from bipclust_spark.clustering.options import TRIAL, SearchOptions
 from bipclust_spark.clustering.paths import Split
-from bipclust_spark.graph.bias_removed import Totals, totals_of
+from bipclust_spark.graph.bias_removed import BiasSums, totals_of
 from bipclust_spark.graph.leak import Measures, measure_matrix
 from bipclust_spark.graph.matrix import Matrix
 from bipclust_spark.graph.model import Model, shares
@@ -45,7 +45,7 @@ class FoundInMemory:
     def frame(self, spark: SparkSession) -> DataFrame:
         return _frame(spark, self.matrix.units, self.labels)
 
-    def totals(self, strata: np.ndarray | None, model: Model) -> Totals:
+    def totals(self, strata: np.ndarray | None, model: Model) -> BiasSums:
         return totals_of(self.matrix.weights, self.labels, np.bincount(self.labels), strata, model)
 
 
@@ -108,7 +108,7 @@ class LogInMemory:
 
     def totals(
         self, found: FoundInMemory, rule: Rule, strata: np.ndarray | None, model: Model
-    ) -> Totals:
+    ) -> BiasSums:
         return totals_of(self.matrix.weights, *self.labels(found, rule), strata, model)
 
     def first_items(self, units: np.ndarray, rule: Rule) -> list[str]:

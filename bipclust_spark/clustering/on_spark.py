@@ -13,10 +13,10 @@ from bipclust_spark.clustering.budget import Budget
 from bipclust_spark.clustering.in_memory import LogInMemory
 from bipclust_spark.clustering.kernels.refine.balance import bounds_of
 from bipclust_spark.clustering.options import TRIAL, SearchOptions
-from bipclust_spark.clustering.paths import Found, Split
+from bipclust_spark.clustering.paths import Clustering, Split
 from bipclust_spark.clustering.spark.stages import cluster_on_spark
-from bipclust_spark.graph.bias_removed import Totals, totals_on_spark
-from bipclust_spark.graph.cells import Cells, cells_of
+from bipclust_spark.graph.bias_removed import BiasSums, totals_on_spark
+from bipclust_spark.graph.cells import WeightCells, cells_of
 from bipclust_spark.graph.edges import Edges, LogRows, describe, net_pairs
 from bipclust_spark.graph.leak import Measures, measure_shares
 from bipclust_spark.graph.matrix import collect_rows
@@ -49,7 +49,7 @@ class FoundOnSpark:
     scratch: Scratch
 
     @cached_property
-    def cells(self) -> Cells:
+    def cells(self) -> WeightCells:
         return cells_of(self.edges, self.clusters, self.scratch)
 
     @cached_property
@@ -63,7 +63,7 @@ class FoundOnSpark:
     def frame(self, spark: SparkSession) -> DataFrame:
         return self.clusters.select("unit", "cluster")
 
-    def totals(self, strata: np.ndarray | None, model: Model) -> Totals:
+    def totals(self, strata: np.ndarray | None, model: Model) -> BiasSums:
         return totals_on_spark(self.edges, self.cells, self.sizes, strata, model)
 
 
@@ -119,7 +119,9 @@ class LogOnSpark:
         active = later.edges.units.count()
         return Split(earlier, later, units.count(), newcomers, on_known_items, active, *edges)
 
-    def totals(self, found: Found, rule: Rule, strata: np.ndarray | None, model: Model) -> Totals:
+    def totals(
+        self, found: Clustering, rule: Rule, strata: np.ndarray | None, model: Model
+    ) -> BiasSums:
         clusters = self.placed(self.scratch.spark, found, rule)
         cells = cells_of(self.edges, clusters, self.scratch)
         return totals_on_spark(self.edges, cells, _sizes(clusters, rule.clusters), strata, model)
@@ -129,7 +131,7 @@ class LogOnSpark:
         is_drawn = F.pmod(F.xxhash64("unit"), F.lit(stride)) == 0
         return LogInMemory.of(collect_rows(self._rows.where(is_drawn)))
 
-    def placed(self, spark: SparkSession, found: Found, rule: Rule) -> DataFrame:
+    def placed(self, spark: SparkSession, found: Clustering, rule: Rule) -> DataFrame:
         assigned = found.frame(spark)
         newcomers = place_newcomers(self._rows, assigned, rule).select("unit", "cluster")
         return self.scratch.checkpoint(assigned.unionByName(newcomers), "placed")

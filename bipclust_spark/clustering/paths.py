@@ -8,7 +8,7 @@ import numpy as np
 from pyspark.sql import DataFrame, SparkSession
 
 from bipclust_spark.clustering.options import SearchOptions
-from bipclust_spark.graph.bias_removed import Totals
+from bipclust_spark.graph.bias_removed import BiasSums
 from bipclust_spark.graph.leak import Measures
 from bipclust_spark.graph.model import Model
 from bipclust_spark.graph.recency import Weighting
@@ -16,7 +16,7 @@ from bipclust_spark.placement.fitting import Holdings
 from bipclust_spark.placement.rule import Rule
 
 
-class Found(Protocol):
+class Clustering(Protocol):
     """Clusters, with the weighted graph that they were found on."""
 
     @property
@@ -26,7 +26,7 @@ class Found(Protocol):
     def frame(self, spark: SparkSession) -> DataFrame:
         """Each `unit` and its `cluster`."""
 
-    def totals(self, strata: np.ndarray | None, model: Model) -> Totals:
+    def totals(self, strata: np.ndarray | None, model: Model) -> BiasSums:
         """The totals on that very graph."""
 
 
@@ -48,7 +48,7 @@ class Split(NamedTuple):
     later_edges: int
 
 
-OwnFound = TypeVar("OwnFound", bound=Found)
+OwnFound = TypeVar("OwnFound", bound=Clustering)
 
 
 class Log(Protocol[OwnFound]):
@@ -71,7 +71,7 @@ class Log(Protocol[OwnFound]):
 
     def totals(
         self, found: OwnFound, rule: Rule, strata: np.ndarray | None, model: Model
-    ) -> Totals:
+    ) -> BiasSums:
         """The totals of these rows under clusters from another log, once `rule` has placed the
         units that those lack.
         """

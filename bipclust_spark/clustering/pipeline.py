@@ -15,7 +15,7 @@ from bipclust_spark.clustering.in_memory import LogInMemory
 from bipclust_spark.clustering.kernels.rivals.designs import RIVALS
 from bipclust_spark.clustering.on_spark import LogOnSpark
 from bipclust_spark.clustering.options import METHODS, SearchOptions
-from bipclust_spark.clustering.paths import Found, Log
+from bipclust_spark.clustering.paths import Clustering, Log
 from bipclust_spark.errors import InputError
 from bipclust_spark.graph.bias_removed import Figures, figures
 from bipclust_spark.graph.edges import Edges
@@ -104,7 +104,7 @@ def design_clusters(
 
 def for_this_log(
     log: Log, options: SearchOptions, stratify: Stratify | None = None
-) -> tuple[Found, Outlook]:
+) -> tuple[Clustering, Outlook]:
     """Cluster by the paper's objective, and measure on the same rows."""
     found = _search(log, options)
     with step("Making the rule for newcomers"):
@@ -121,7 +121,7 @@ def for_next_period(
     rows: int,
     options: SearchOptions,
     stratify: Stratify | None = None,
-) -> tuple[Found, Outlook]:
+) -> tuple[Clustering, Outlook]:
     """Cluster with the weighting that validation chooses, unless the log is too short for it."""
     split = log.split(span.cut, Rule(options.clusters, options.seed))
     if not validation.can_validate(split, options.clusters):
@@ -218,7 +218,7 @@ def _open_like(log: Log, edges: Edges, options: SearchOptions, scratch: Scratch)
 
 def _search(
     log: Log, options: SearchOptions, weighting: Weighting = PAPER, now: float = 0.0
-) -> Found:
+) -> Clustering:
     if isinstance(log, LogOnSpark):  # Its stages report their own progress.
         return log.cluster(options, weighting, now)
     with step("Clustering in memory"):
@@ -226,7 +226,7 @@ def _search(
 
 
 def _measure(
-    log: Log, found: Found, edges: Edges, options: SearchOptions, scratch: Scratch
+    log: Log, found: Clustering, edges: Edges, options: SearchOptions, scratch: Scratch
 ) -> Measures:
     with step("Measuring the leak"):
         measures = log.measure(scratch.spark, found, options.model)

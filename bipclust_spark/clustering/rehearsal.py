@@ -11,7 +11,7 @@ from bipclust_spark.clustering.on_spark import LogOnSpark
 from bipclust_spark.clustering.options import SearchOptions
 from bipclust_spark.clustering.paths import Log, Split
 from bipclust_spark.clustering.pieces import LogInPieces
-from bipclust_spark.clustering.validation import Trial
+from bipclust_spark.clustering.validation import Validated
 from bipclust_spark.graph.history import History
 from bipclust_spark.graph.recency import PAPER, Weighting
 from bipclust_spark.progress import step
@@ -26,7 +26,7 @@ class Rehearsal(NamedTuple):
     """A trial, with the options under which `design` would make such clusters."""
 
     options: SearchOptions
-    trial: Trial
+    trial: Validated
 
 
 def rehearse(

@@ -15,15 +15,15 @@ import numpy as np
 
 from bipclust_spark.clustering.in_memory import LogInMemory
 from bipclust_spark.clustering.options import TRIAL, SearchOptions
-from bipclust_spark.clustering.paths import Found, Log, Split
-from bipclust_spark.graph.bias_removed import Figures, Totals, figures
+from bipclust_spark.clustering.paths import Clustering, Log, Split
+from bipclust_spark.graph.bias_removed import BiasSums, Figures, figures
 from bipclust_spark.graph.history import Span
 from bipclust_spark.graph.recency import PAPER, Weighting
 from bipclust_spark.placement.fitting import Arrivals, ceilings, fit_table
 from bipclust_spark.placement.rule import Rule
 from bipclust_spark.progress import step
 
-# The half-life is at first the held-out stretch, and then these multiples of it until one wins.
+# The first half-life is the held-out length. These multiples follow, until one scores higher.
 _OTHER_HALF_LIVES = (4, 1 / 4)
 # Up to this many rows in memory, all the trials together take a few seconds. Of a larger log, a
 # sample of the second size picks the one weighting that is tried beside the paper's objective.
@@ -42,13 +42,13 @@ _CLEAR_GAIN = 0.02
 
 
 @dataclass(frozen=True)
-class Trial:
+class Validated:
     """Clusters from the earlier rows, their rule, and their totals on the later rows."""
 
     weighting: Weighting
-    found: Found
+    found: Clustering
     rule: Rule
-    totals: Totals
+    totals: BiasSums
 
     @property
     def figures(self) -> Figures:
@@ -79,7 +79,7 @@ def try_weightings(
     options: SearchOptions,
     *,
     with_paper: bool = False,
-) -> list[Trial]:
+) -> list[Validated]:
     """The trials for a `log` of this many `rows`. The paper's objective is first, if it was tried.
 
     A sample hides the groups of units that share items. So its verdict against the paper's
@@ -106,13 +106,13 @@ def try_weightings(
     return [attempt(PAPER), timed]
 
 
-def best_of(trials: Sequence[Trial]) -> Trial:
+def best_of(trials: Sequence[Validated]) -> Validated:
     """The trial of most merit. A tie goes to the first."""
     return max(trials, key=lambda trial: trial.merit)
 
 
-def _climb(attempt: Callable[[Weighting], Trial], window: float) -> list[Trial]:
-    """Try the paper's objective, settle the unforeseen item, and then vary the half-life."""
+def _climb(attempt: Callable[[Weighting], Validated], window: float) -> list[Validated]:
+    """Try the paper's objective, then recency weights of both kinds, then other half-lives."""
     trials = [attempt(each) for each in (PAPER, Weighting(window), Weighting(window, True))]
     start = best_of(trials[1:])
     for multiple in _OTHER_HALF_LIVES:
@@ -122,16 +122,18 @@ def _climb(attempt: Callable[[Weighting], Trial], window: float) -> list[Trial]:
     return trials
 
 
-def try_weighting(split: Split, cut: float, options: SearchOptions, weighting: Weighting) -> Trial:
+def try_weighting(
+    split: Split, cut: float, options: SearchOptions, weighting: Weighting
+) -> Validated:
     """Cluster the earlier rows, and measure on the later ones, by the better rule for new items."""
     found = split.earlier.cluster(replace(options, effort=TRIAL), weighting, cut)
     sizes = found.holdings.sizes
     arrivals = Arrivals(split.newcomers / split.units, _on_known_items(split))
     rule = Rule(len(sizes), options.seed, fit_table(found.holdings, arrivals))
 
-    def trial_of(rule: Rule) -> Trial:
+    def trial_of(rule: Rule) -> Validated:
         totals = split.later.totals(found, rule, None, options.model)
-        return Trial(weighting, found, rule, totals)
+        return Validated(weighting, found, rule, totals)
 
     by_unit = trial_of(rule)
     # It takes two newcomers on new items for the two rules to differ in kind.

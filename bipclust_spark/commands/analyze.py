@@ -19,7 +19,7 @@ from bipclust_spark.analysis.timeline.schedule import DatedRows, date_text, pars
 from bipclust_spark.clustering.budget import task_edges_of
 from bipclust_spark.commands.base import command
 from bipclust_spark.commands.inputs import inherit, read_arms, read_log, reading
-from bipclust_spark.commands.metrics import MetricSettings, digest, with_history
+from bipclust_spark.commands.metrics import MetricSettings, digest, with_pre_period
 from bipclust_spark.commands.monitoring import mark_single_looks, monitor
 from bipclust_spark.commands.segmenting import Attribute, by_segment, find_attribute
 from bipclust_spark.commands.workspace import Workspace, workspace
@@ -110,9 +110,9 @@ class AnalyzeSettings(MetricSettings, OutputSettings):
             object.__setattr__(self, "planned_end", date_text(parse_day(self.planned_end)))
 
     @property
-    def has_history(self) -> bool:
+    def has_dated_pre_period(self) -> bool:
         """Without `time`, a table that holds no covariate may be there for `by` alone."""
-        return super().has_history and not (self.by is not None and self.time is None)
+        return super().has_dated_pre_period and not (self.by is not None and self.time is None)
 
 
 @command(AnalyzeSettings)
@@ -205,14 +205,14 @@ def _observe(work: Workspace, settings: AnalyzeSettings, assignment: Assignment)
     units = assignment.frame.select("unit", "cluster", *(["arm"] if is_joined else []))
     with step("Joining the outcomes"):
         count = int(assignment.sizes.sum())
-        ids = is_joined or settings.has_history or settings.events is not None
+        ids = is_joined or settings.has_dated_pre_period or settings.events is not None
         observed = observe(units, count, request, work.scratch, ids=ids)
     work.warn(observed.warnings)
     if settings.cap is not None:
         with step("Capping the outliers"):
             observed = cap_outliers(observed, request.metrics, settings.cap)
     fitted = settings.planned_end is None
-    return with_history(work, settings, request, observed, fitted=fitted, cap=settings.cap)
+    return with_pre_period(work, settings, request, observed, fitted=fitted, cap=settings.cap)
 
 
 def _events(work: Workspace, settings: AnalyzeSettings, evidence: Evidence) -> Events:

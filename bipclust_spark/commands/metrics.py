@@ -12,8 +12,8 @@ from pyspark.sql import Column
 
 from bipclust_spark.analysis.cluster_sums import ClusterSums
 from bipclust_spark.analysis.combining import parse_rules
-from bipclust_spark.analysis.history import read_history, with_forecasts
 from bipclust_spark.analysis.outcomes import Metric, Missing, Observed, Request
+from bipclust_spark.analysis.pre_period import read_pre_period, with_forecasts
 from bipclust_spark.commands.inputs import reading
 from bipclust_spark.commands.workspace import Workspace
 from bipclust_spark.errors import InputError
@@ -63,12 +63,12 @@ class MetricSettings(EdgeSettings, TimeSettings):
             raise InputError("--metric or --ratio is required.")
         if len(metrics) > MAX_METRICS or len(self.covariate) > MAX_COVARIATES:
             raise InputError(f"The limit is {MAX_METRICS} metrics and {MAX_COVARIATES} covariates.")
-        if self.has_history and self.time is None:
+        if self.has_dated_pre_period and self.time is None:
             raise InputError(
                 "--pre-period needs a --covariate to read from it, or --time if it holds dated "
                 "rows of the metrics."
             )
-        if self.has_history and len(metrics) > MAX_COVARIATES:
+        if self.has_dated_pre_period and len(metrics) > MAX_COVARIATES:
             raise InputError(f"With dated --pre-period rows the limit is {MAX_COVARIATES} metrics.")
         measured = {name for metric in metrics for name in metric.columns.values()}
         if self.pre_period is None and (both := sorted(measured & set(self.covariate))):
@@ -79,7 +79,7 @@ class MetricSettings(EdgeSettings, TimeSettings):
         parse_rules(self.combine, [*measured, *self.covariate])
 
     @property
-    def has_history(self) -> bool:
+    def has_dated_pre_period(self) -> bool:
         """Whether CUPED is to make its own covariates, from dated rows."""
         return self.pre_period is not None and not self.covariate
 
@@ -121,10 +121,12 @@ class MetricSettings(EdgeSettings, TimeSettings):
 
     def unit_covariates(self, observed: Observed) -> list[Column]:
         """The covariates by unit. Those that CUPED makes from dated rows are means by cluster."""
-        return list((observed.covariates if self.has_history else observed.adjusters).values())
+        return list(
+            (observed.covariates if self.has_dated_pre_period else observed.adjusters).values()
+        )
 
 
-def with_history(
+def with_pre_period(
     work: Workspace,
     settings: MetricSettings,
     request: Request,
@@ -134,11 +136,11 @@ def with_history(
     cap: float | None = None,
 ) -> Observed:
     """Add the forecasts from dated `--pre-period` rows, if there are such rows."""
-    if not settings.has_history or settings.pre_period is None or settings.time is None:
+    if not settings.has_dated_pre_period or settings.pre_period is None or settings.time is None:
         return observed
     with reading("pre_period"):
         source, scratch = settings.pre_period, work.scratch
-        history = read_history(source, request, settings.time, settings.time_format, scratch)
+        history = read_pre_period(source, request, settings.time, settings.time_format, scratch)
         return with_forecasts(observed, history, request, scratch, fitted=fitted, cap=cap)
 
 

@@ -16,7 +16,7 @@ from bipclust_spark.analysis.evidence import Evidence
 from bipclust_spark.analysis.groups import Groups
 from bipclust_spark.analysis.outcomes import Request
 from bipclust_spark.analysis.timeline.looks import Looks
-from bipclust_spark.analysis.timeline.schedule import DatedRows, Schedule, date_text
+from bipclust_spark.analysis.timeline.schedule import Calendar, DatedRows, date_text
 from bipclust_spark.analysis.timeline.sums import cap_daily, daily_sums, running_totals
 from bipclust_spark.analysis.trial import Trial
 from bipclust_spark.commands.metrics import digest
@@ -73,7 +73,7 @@ def monitor(
     return {"timeline": timeline, "monitoring": state}
 
 
-def mark_single_looks(results: Sequence[Row], schedule: Schedule) -> None:
+def mark_single_looks(results: Sequence[Row], schedule: Calendar) -> None:
     """Before the planned end, say in each row's note that it is nothing to decide on."""
     if schedule.latest < schedule.end:
         add_note((row for row in results if row["ci_low"] is not None), _SINGLE_LOOK)
@@ -123,7 +123,7 @@ def _shifted(units: DataFrame, columns: Mapping[str, Column]) -> dict[str, Colum
     }
 
 
-def _state(schedule: Schedule, timeline: Sequence[Row]) -> Row:
+def _state(schedule: Calendar, timeline: Sequence[Row]) -> Row:
     """To stop early, the first metric must show an effect in every arm."""
     today = (timeline[0]["metric"], schedule.dates[-1])
     is_clear = all(r["shows_effect"] for r in timeline if (r["metric"], r["date"]) == today)

@@ -25,7 +25,7 @@ from bipclust_spark.clustering.rehearsal import rehearse
 from bipclust_spark.clustering.validation import can_validate
 from bipclust_spark.commands.base import command
 from bipclust_spark.commands.inputs import lacks_column, read_history, read_log, reading
-from bipclust_spark.commands.metrics import MetricSettings, digest, with_history
+from bipclust_spark.commands.metrics import MetricSettings, digest, with_pre_period
 from bipclust_spark.commands.plan_ahead import Comparer
 from bipclust_spark.commands.plan_command import design_command
 from bipclust_spark.commands.workspace import Workspace, workspace
@@ -128,8 +128,10 @@ def plan(settings: PlanSettings) -> Plan:
             units = edges.units.withColumn("cluster", F.lit(0))
             unit_count = units.count()
             observed = observe(units, unit_count, request, work.scratch)
-        observed = with_history(work, settings, request, observed)
-        if settings.has_history:  # Its adjusters are means by cluster, and there is none as yet.
+        observed = with_pre_period(work, settings, request, observed)
+        if (
+            settings.has_dated_pre_period
+        ):  # Its adjusters are means by cluster, and there is none as yet.
             observed = replace(observed, adjusters=observed.covariates)
         level = _level(_sums(observed, observed.frame, 1))
         total = _total_error(work, settings, request, observed)
@@ -159,7 +161,7 @@ def _read_history(work: Workspace, settings: PlanSettings) -> History | None:
     """The dated log. `--time` may also be meant for the rows of `--pre-period` alone."""
     if settings.time is None:
         return None
-    if settings.has_history and lacks_column(work, settings, settings.edges, "time"):
+    if settings.has_dated_pre_period and lacks_column(work, settings, settings.edges, "time"):
         text = f"The log has no column {settings.time!r}, so only the pre-period's rows are dated."
         notes.decided("undated_log", text, settings.time)
         return None
@@ -212,7 +214,7 @@ def _compare_ahead(
         partial(_in_clusters, observed),
         partial(_sums, observed),
         total,
-        adjusts_by_cluster=settings.has_history,
+        adjusts_by_cluster=settings.has_dated_pre_period,
     )
     rehearsals = rehearse(log, split, history, options, counts)
     return comparer.candidates(rehearsals, observed.frame)

@@ -13,7 +13,7 @@ from bipclust_spark.analysis import power
 from bipclust_spark.analysis.cluster_sums import ClusterSums
 from bipclust_spark.clustering.paths import Split
 from bipclust_spark.clustering.rehearsal import Rehearsal
-from bipclust_spark.graph.bias_removed import Totals, figures
+from bipclust_spark.graph.bias_removed import BiasSums, figures
 from bipclust_spark.randomization.strata import group_by_rank
 
 Row = dict[str, Any]
@@ -56,7 +56,7 @@ class Comparer:
             frame = self.outcomes_in(self.split.later.placed(self.spark, trial.found, trial.rule))
             sums.append(self.sums_of(frame, count))
             by_unit = by_unit or self._by_unit(sums[0], trial.totals)
-            own = [power.without_luck(row, by_unit) for row in self._clustered(each, sums[-1])]
+            own = [power.with_error_floor(row, by_unit) for row in self._clustered(each, sums[-1])]
             rows += own
             if not power.is_futile(own[0], by_unit):
                 rows += _with_total(own[0], self.total_of(frame, count))
@@ -66,7 +66,7 @@ class Comparer:
 
     def _clustered(self, rehearsal: Rehearsal, sums: ClusterSums) -> Iterator[Row]:
         options, trial = rehearsal
-        variants: dict[str | None, Totals] = {None: trial.totals}
+        variants: dict[str | None, BiasSums] = {None: trial.totals}
         if trial.rule.clusters >= _LEAST_PAIRED and self.goal.treated_share == 0.5:
             pairs = group_by_rank(trial.found.holdings.activity, 2)
             variants["pairs"] = self.split.later.totals(
@@ -86,7 +86,7 @@ class Comparer:
                 "bias_per_spillover": self._bias_by_unit(totals) * (1 - counted),
             }
 
-    def _by_unit(self, sums: ClusterSums, totals: Totals) -> Row:
+    def _by_unit(self, sums: ClusterSums, totals: BiasSums) -> Row:
         row = power.candidate(sums, _leak_by_unit(totals), self.goal, self.covariates, by_unit=True)
         return (
             row
@@ -97,12 +97,12 @@ class Comparer:
             }
         )
 
-    def _bias_by_unit(self, totals: Totals) -> float:
+    def _bias_by_unit(self, totals: BiasSums) -> float:
         """Only the units that are active in the period add to the bias of a mean over all."""
         return _leak_by_unit(totals) * self.split.active / float(np.sum(totals.sizes))
 
 
-def _leak_by_unit(totals: Totals) -> float:
+def _leak_by_unit(totals: BiasSums) -> float:
     return max(1 - totals.inside_units / float(totals.influence.sum()), 0.0)
 
 

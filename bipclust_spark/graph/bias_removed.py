@@ -20,7 +20,7 @@ import scipy.sparse as sp
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from bipclust_spark.graph.cells import Cells
+from bipclust_spark.graph.cells import WeightCells
 from bipclust_spark.graph.edges import Edges
 from bipclust_spark.graph.exact_sum import exact_sum
 from bipclust_spark.graph.model import Model, Values, rows_of
@@ -28,7 +28,7 @@ from bipclust_spark.graph.model import Model, Values, rows_of
 _NEGLIGIBLE = 1e-9
 
 
-class Totals(NamedTuple):
+class BiasSums(NamedTuple):
     """All that the figures need of one period. The arrays have an entry for each cluster."""
 
     sizes: np.ndarray  # assigned units, active or not
@@ -56,7 +56,7 @@ class Figures(NamedTuple):
     largest_over_mean: float
 
 
-def figures(totals: Totals) -> Figures:
+def figures(totals: BiasSums) -> Figures:
     """The figures under complete randomization within the strata.
 
     With arms z = ±1, a cluster's share p of ΣB and its share m of the units, the difference in
@@ -104,7 +104,7 @@ def totals_of(
     sizes: np.ndarray,
     strata: np.ndarray | None,
     model: Model,
-) -> Totals:
+) -> BiasSums:
     """The totals of a unit × item matrix. `sizes` also counts the units that it lacks."""
     strata = np.zeros(len(sizes), int) if strata is None else strata
     weight, unit, item = weights.data / weights.data.max(), rows_of(weights), weights.indices
@@ -116,7 +116,7 @@ def totals_of(
         return np.bincount(rows_of(cells), own, groups)
 
     total = item_total[item]
-    return Totals(
+    return BiasSums(
         sizes,
         np.bincount(cluster, weight, len(sizes)),
         np.bincount(cluster, _effect(model, weight, total, total), len(sizes)),
@@ -129,8 +129,8 @@ def totals_of(
 
 
 def totals_on_spark(
-    edges: Edges, cells: Cells, sizes: np.ndarray, strata: np.ndarray | None, model: Model
-) -> Totals:
+    edges: Edges, cells: WeightCells, sizes: np.ndarray, strata: np.ndarray | None, model: Model
+) -> BiasSums:
     """As `totals_of`, from the `cells` of these `edges`."""
     strata = np.zeros(len(sizes), int) if strata is None else strata
     weight, total = F.col("weight"), F.col("total")
@@ -148,12 +148,12 @@ def totals_on_spark(
             strata.max() + 1, _effect(model, weight, weight, total)
         )
     squares = _outcome_squares(edges.frame, edges.largest_weight, edges.edge_count)
-    return Totals(
+    return BiasSums(
         sizes, outcomes, influence, inside, strata, inside_strata, inside_units.sum(), squares
     )
 
 
-def _by_stratum(cells: Cells, strata: np.ndarray) -> Cells:
+def _by_stratum(cells: WeightCells, strata: np.ndarray) -> WeightCells:
     """The cells if each stratum were one cluster."""
     stratum_of = cells.frame.sparkSession.createDataFrame(
         list(enumerate(strata.tolist())), "cluster int, stratum int"
@@ -163,7 +163,9 @@ def _by_stratum(cells: Cells, strata: np.ndarray) -> Cells:
         .groupBy("item", "total", "stratum")
         .agg(exact_sum(F.col("weight"), cells.largest).alias("weight"))
     )
-    return Cells(frame.withColumnRenamed("stratum", "cluster"), cells.item_count, cells.largest)
+    return WeightCells(
+        frame.withColumnRenamed("stratum", "cluster"), cells.item_count, cells.largest
+    )
 
 
 def _outcome_squares(edges: DataFrame, largest: float, count: int) -> float:

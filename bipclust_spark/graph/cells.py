@@ -14,7 +14,7 @@ from bipclust_spark.store.scratch import Scratch
 
 
 @dataclass(frozen=True)
-class Cells:
+class WeightCells:
     """`frame` has `item`, `cluster`, their `weight` and the sum of its edges' `squares`, and the
     item's `total` weight and number of units, its `audience`.
 
@@ -34,7 +34,7 @@ class Cells:
         return found
 
 
-def cells_of(edges: Edges, clusters: DataFrame, scratch: Scratch) -> Cells:
+def cells_of(edges: Edges, clusters: DataFrame, scratch: Scratch) -> WeightCells:
     """Add up the edges by item and cluster. `clusters` has `unit` and `cluster`, from 0."""
     weight = F.col("weight") / edges.largest_weight
     sums = (
@@ -52,4 +52,4 @@ def cells_of(edges: Edges, clusters: DataFrame, scratch: Scratch) -> Cells:
     frame = sums.withColumns({"total": total, "audience": F.sum("units").over(item)})
     frame = scratch.checkpoint(frame.drop("units"), "cells")
     item_count, largest = frame.agg(F.count_distinct("item"), F.max("total")).collect()[0]
-    return Cells(frame, item_count, largest)
+    return WeightCells(frame, item_count, largest)

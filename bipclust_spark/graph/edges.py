@@ -12,7 +12,7 @@ from pyspark.sql import functions as F
 
 from bipclust_spark.errors import InputError
 from bipclust_spark.graph.exact_sum import exact_sum
-from bipclust_spark.graph.totals import (
+from bipclust_spark.graph.total_rows import (
     labelled_rows_are_totals,
     warn_of_unlabelled_total,
     without_labelled_rows,

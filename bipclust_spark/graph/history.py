@@ -19,7 +19,7 @@ from bipclust_spark.store.scratch import Scratch
 
 # Validation holds out at most this share of the log's time, so that enough is left to learn from.
 _MOST_HELD_OUT = 1 / 3
-# The rows of a pair are merged within periods, of which this many lie in each doubling of age.
+# A pair's rows are merged in bins of age, with this many bins for each doubling of the age.
 _PERIODS = 8
 
 

@@ -77,7 +77,7 @@ def may_have_totals(result: _Result, at: int = 0) -> bool:
 
 
 def _kind(name: str) -> Column:
-    """The bit of one id. Cheap tests spare nearly every id the regular expression.
+    """The bit flag for an id's kind. Cheap tests spare nearly every id the regular expression.
 
     This is SQL because a Column takes two calls to the JVM for each of the many words. The first
     test picks the ids that start with a digit or a minus and a digit, since ":" follows "9".

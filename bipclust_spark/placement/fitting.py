@@ -17,7 +17,7 @@ from bipclust_spark.graph.model import rows_of
 
 # The table holds the heaviest items, which bounds the driver's memory. Others count as new items.
 MAX_ITEMS = 1_000_000
-# How many of the clusters that hold most of an item it may go to.
+# An item may go to any of this many clusters: those that hold most of its weight.
 CHOICES = 3
 
 # With its expected newcomers, a cluster may hold this multiple of the mean cluster's units. One

@@ -7,13 +7,13 @@ import pandas as pd
 from pyspark.sql import Column, DataFrame, SparkSession, Window
 from pyspark.sql import functions as F
 
-from bipclust_spark.graph.cells import Cells
+from bipclust_spark.graph.cells import WeightCells
 from bipclust_spark.placement.fitting import CHOICES, MAX_ITEMS, Holdings
 from bipclust_spark.placement.rule import HASH_DIGITS, Rule
 from bipclust_spark.store.designs import PLACEMENT_SCHEMA
 
 
-def holdings_on_spark(cells: Cells, sizes: np.ndarray) -> Holdings:
+def holdings_on_spark(cells: WeightCells, sizes: np.ndarray) -> Holdings:
     """As `fitting.holdings_of`. It collects at most `CHOICES` rows for each of `MAX_ITEMS`."""
     by_weight = Window.partitionBy("item").orderBy(F.desc("weight"), "cluster")
     ranked = cells.frame.withColumn("rank", F.row_number().over(by_weight) - 1)

@@ -53,8 +53,8 @@ def _parts(summary: Summary, rows: list[Summary]) -> Section:
     ]
     plots = [
         Plot(
-            f"{plot['metric']} of an event, by how much of its item chance treated. A bend speaks "
-            "against the straight line",
+            f"Mean {plot['metric']} of an event, against its recentred exposure. The total effect "
+            "assumes a straight line",
             partial(draw_exposure, plot, summary["control"]),
         )
         for plot in events["plots"][:_MOST_PLOTS]

@@ -42,7 +42,7 @@ def describe(summary: Summary) -> Report:
 
 
 def design_name(row: Summary) -> str:
-    return _layout(row) + " with `total`" * bool(row.get("estimator"))
+    return _layout(row) + " with events" * bool(row.get("estimator"))
 
 
 def _layout(row: Summary) -> str:
@@ -97,6 +97,7 @@ def _figures(summary: Summary) -> list[Figure]:
     where = "held out" if _is_held_out(summary) else "in sample"
     last = Figure("Leak", leak_text(summary, row["leak"]), where)
     if "bias_removed" in row:
+        where = "if the model of the total effect holds" if row.get("estimator") else where
         last = Figure("Bias removed", percent(row["bias_removed"]), where)
     return [
         Figure("Design", design_name(row), f"for {count(summary['units'])} units"),
@@ -129,7 +130,7 @@ def _designs(summary: Summary) -> Section:
             "luck, and is raised to a little above it."
         )
         if settings["events"] is None:
-            note += " With past --events, the estimator `total` would be compared too."
+            note += " With past --events, the total effect would be compared too."
     elif not _is_held_out(summary):
         note += " Without --time or --holdout the bias of clusters looks too low."
     columns = {"std_error": "Std. error", "mde": "MDE"}

@@ -32,7 +32,7 @@ ESTIMATORS = ("dim", "total", "exposure")
 _ALPHA = 0.05
 
 
-class Found(NamedTuple):
+class Answer(NamedTuple):
     """What an estimator said of one experiment. All is NaN if it gave no estimate."""
 
     estimate: float = math.nan
@@ -41,7 +41,7 @@ class Found(NamedTuple):
     p_spillover: float = math.nan
 
     @classmethod
-    def of(cls, comparison: Comparison, test: RandomizationTest | None = None) -> Found:
+    def of(cls, comparison: Comparison, test: RandomizationTest | None = None) -> Answer:
         """With a randomization `test`, the interval also spans that test's, as a headline does."""
         ends = [*comparison.estimate.interval(_ALPHA), *((test and test.interval) or ())]
         known = [end for end in ends if end is not None] or [math.nan]
@@ -60,17 +60,17 @@ class ClusteredLog:
     def __init__(self, unit: Integers, item: Integers, clusters: Integers) -> None:
         self.unit, self.item, self.clusters = unit, item, clusters
 
-    def dim(self, outcome: Floats, draw: Draw) -> Found:
-        return Found.of(dim(self._trial(draw, {OUTCOME: self._totals(outcome)}), 1))
+    def dim(self, outcome: Floats, draw: Draw) -> Answer:
+        return Answer.of(dim(self._trial(draw, {OUTCOME: self._totals(outcome)}), 1))
 
-    def total(self, outcome: Floats, draw: Draw) -> Found:
+    def total(self, outcome: Floats, draw: Draw) -> Answer:
         sums, arm = self._views.sums(draw, [outcome]), draw.names[1]
         if objection := check_views(sums, 1).objection():
             raise NotEstimable(objection)
         fit = TotalFit(sums, [0])
-        return Found.of(fit.comparison(arm), fit.randomization_test(arm, _ALPHA, seed=0))
+        return Answer.of(fit.comparison(arm), fit.randomization_test(arm, _ALPHA, seed=0))
 
-    def exposure(self, outcome: Floats, draw: Draw) -> Found:
+    def exposure(self, outcome: Floats, draw: Draw) -> Answer:
         dose, exposure, leak = self._shares
         y, arm = self._totals(outcome), draw.law.arms[draw.batch[self.clusters]]
         degree, views = np.diff(dose.indptr), self._totals(np.ones(len(outcome)))
@@ -85,7 +85,7 @@ class ClusteredLog:
         scales = [np.ones(linked.sum()), 1.0 * degree[linked], views[linked]]
         best = min(scales, key=deviance)
         if best is scales[0]:
-            return Found.of(corrected(self._trial(draw, {OUTCOME: y, **exposures.columns()}), 1))
+            return Answer.of(corrected(self._trial(draw, {OUTCOME: y, **exposures.columns()}), 1))
         scale = np.full(len(y), best.mean())
         scale[linked] = best
         rates = np.bincount(arm, y * linked) / np.bincount(arm, scale * linked)
@@ -93,7 +93,7 @@ class ClusteredLog:
         pull = dose @ (left @ exposure) - (linked - leak) * left
         trial = self._trial(draw, {OUTCOME: y, **exposures.scaled_columns(scale, y, {})})
         by_batch = np.bincount(draw.batch[self.clusters], pull).astype(float)
-        return Found.of(corrected(trial, 1, pull=by_batch))
+        return Answer.of(corrected(trial, 1, pull=by_batch))
 
     @cached_property
     def _views(self) -> Views:
@@ -130,7 +130,7 @@ def replay(
     """
     rng, count = np.random.default_rng(seed), clusters.max() + 1
     log = ClusteredLog(market.unit, market.item, clusters)
-    found: dict[str, list[Found]] = {name: [] for name in estimators}
+    found: dict[str, list[Answer]] = {name: [] for name in estimators}
     for _ in range(draws):
         treated = rng.permutation(count) < count // 2
         events = market.play(treated[clusters], rng)
@@ -141,7 +141,7 @@ def replay(
             try:
                 rows.append(getattr(log, name)(events.outcome, draw))
             except NotEstimable:
-                rows.append(Found())
+                rows.append(Answer())
     return pd.DataFrame({name: _judge(pd.DataFrame(rows), truth) for name, rows in found.items()}).T
 
 

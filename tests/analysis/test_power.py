@@ -13,7 +13,7 @@ from bipclust_spark.analysis.power import (
     advise,
     cautions,
     false_alarms,
-    without_luck,
+    with_error_floor,
 )
 
 
@@ -81,7 +81,7 @@ def test_the_advice_changes_where_the_errors_cross():
 
 def test_rehearsed_clusters_win_neither_by_a_lucky_error_nor_by_a_trifle():
     by_unit, dated = row(None, 2.0, 1.0), {"strata": None, "weighting": "auto"}
-    lucky = without_luck(row(9, 1.0, 0.5) | dated, by_unit)
+    lucky = with_error_floor(row(9, 1.0, 0.5) | dated, by_unit)
     assert (lucky["std_error"], lucky["mde"]) == pytest.approx((2.5, 7))
     assert advise([lucky, by_unit], 0.0)["recommended"]["clusters"] is None
     assert advise([lucky, by_unit], 9.0)["recommended"]["clusters"] == 9

@@ -5,7 +5,7 @@ import pytest
 
 from bipclust_spark.analysis.estimators.total import TotalFit
 from bipclust_spark.analysis.events.assumption import check_views
-from bipclust_spark.analysis.events.cells import OUTSIDE, Cells, CellSums, tally
+from bipclust_spark.analysis.events.cells import OUTSIDE, CellSums, ViewCells, tally
 from bipclust_spark.analysis.events.draw import Draw
 from bipclust_spark.analysis.events.summary import exposure_plot, foreign_share
 from bipclust_spark.analysis.events.sums import Views
@@ -224,9 +224,9 @@ def test_batches_keep_to_one_arm_and_stratum():
 def test_the_sums_of_any_split_of_the_items_add_up():
     """The second part holds only units outside the experiment, as a shard on Spark may."""
     item, cluster = np.array([3, 3, 3, 5, 5, 8]), np.array([OUTSIDE, 0, 1, 1, 2, OUTSIDE])
-    cells = Cells(item, cluster, np.arange(1.0, 7), np.ones(6), NOISE[:6, None])
+    cells = ViewCells(item, cluster, np.arange(1.0, 7), np.ones(6), NOISE[:6, None])
     draw = draw_of([0, 1, 0, 1], [0, 0, 1, 1])
-    parts = [tally(Cells(*(x[item == each] for x in cells)), draw).flat() for each in (3, 8, 5)]
+    parts = [tally(ViewCells(*(x[item == each] for x in cells)), draw).flat() for each in (3, 8, 5)]
     assert np.sum(parts, axis=0) == pytest.approx(tally(cells, draw).flat())
     assert not parts[1].any()
     assert len(parts[0]) == len(CellSums.zeros(draw, 1).flat())

@@ -43,7 +43,7 @@ BINS = 2 * _BIN_STEPS
 _MOST_OVERLAPPED = 100
 
 
-class Cells(NamedTuple):
+class ViewCells(NamedTuple):
     """A row for each item and cluster that met, in the order of item and then cluster."""
 
     item: Integers
@@ -99,14 +99,14 @@ class CellSums(NamedTuple):
         return CellSums(*(part.reshape(a.shape) for part, a in zip(parts, self, strict=True)))
 
 
-def tally(cells: Cells, draw: Draw) -> CellSums:
+def tally(cells: ViewCells, draw: Draw) -> CellSums:
     """The sums of some items, given all of their cells."""
     item = np.cumsum(np.diff(cells.item, prepend=cells.item[:1]) != 0)
     demand = np.bincount(item, cells.views).astype(float)
     # Units outside the experiment count in an item's demand, and in nothing else.
     if (cells.cluster == OUTSIDE).any():
         inside = cells.cluster != OUTSIDE
-        cells, item = Cells(*(column[inside] for column in cells)), item[inside]
+        cells, item = ViewCells(*(column[inside] for column in cells)), item[inside]
 
     batch, share = draw.batch[cells.cluster], cells.views / demand[item]
     by_item, z = _Groups(item, len(demand)), draw.centred.take(batch, axis=0)
@@ -157,7 +157,9 @@ def _overlap(views: Floats, item: Integers, batch: Integers, of_item: Floats, co
     return np.asarray((roots.T @ roots).toarray())
 
 
-def _points(cells: Cells, r: Floats, arm: Integers, size_class: Integers, weight: Floats) -> Floats:
+def _points(
+    cells: ViewCells, r: Floats, arm: Integers, size_class: Integers, weight: Floats
+) -> Floats:
     points = []
     for number, exposure in enumerate(r.T, 1):
         slot = ((arm > 0) * CLASSES + size_class) * BINS + _bin(exposure)

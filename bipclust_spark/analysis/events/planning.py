@@ -20,7 +20,8 @@ from bipclust_spark.randomization.arms import CONTROL, TREATMENT, draw_arms
 from bipclust_spark.randomization.assignment import by_cluster
 from bipclust_spark.randomization.law import Randomization
 
-# To randomize by unit is to randomize this many random lots of units, for all but the largest hubs.
+# Unit-level randomization is approximated by this many random groups of units. That is accurate
+# except for the most popular items.
 _LOTS = 50_000
 
 

@@ -24,7 +24,8 @@ from bipclust_spark.randomization.assignment import Assignment
 
 # The equations grow with the square of the number of arms.
 MAX_ARMS = 10
-# No market turns this share of its views into sales. The rest of an order log are its returns.
+# If this share of the rows is positive, the log holds purchases and not views. It is below 1 to
+# allow for returns.
 _NEARLY_ALL = 0.97
 _LOG_EVERY_MEETING = (
     "Log every meeting of a unit with an item, also those that came to nothing. If these rows are "
@@ -44,7 +45,7 @@ class Survey:
 
 @dataclass(frozen=True)
 class Events:
-    """An experiment's events, reduced to sums. There are none if every metric is objected to."""
+    """An experiment's events, reduced to sums. It has none if every total effect is withheld."""
 
     survey: Survey
     sums: EventSums | None = None

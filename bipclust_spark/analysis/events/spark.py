@@ -15,7 +15,7 @@ import pandas as pd
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from bipclust_spark.analysis.events.cells import OUTSIDE, Cells, CellSums, tally
+from bipclust_spark.analysis.events.cells import OUTSIDE, CellSums, ViewCells, tally
 from bipclust_spark.analysis.events.draw import Draw
 from bipclust_spark.analysis.events.sums import EventSums
 from bipclust_spark.analysis.events.units import Functions, Units, fit_covariates, half_weight_at
@@ -86,7 +86,7 @@ def _join(rows: DataFrame, table: DataFrame, *, broadcast: bool) -> DataFrame:
 
 
 def _cells(joined: DataFrame, net: list[Column], bounds: Sequence[float]) -> DataFrame:
-    """The columns of `Cells`, in its order."""
+    """The columns of `ViewCells`, in its order."""
     cluster = F.coalesce("cluster", F.lit(OUTSIDE)).alias("cluster")
     views = joined.select(
         "item", cluster, "weight", *(c.alias(f"net{n}") for n, c in enumerate(net))
@@ -112,7 +112,7 @@ def _tally(cells: DataFrame, shards: int, columns: int, draw: Draw) -> CellSums:
         item, cluster = rows["item"].to_numpy(), rows["cluster"].to_numpy()
         order = np.argsort(pd.factorize(item, sort=True)[0] * (len(draw.batch) + 1) + cluster)
         values = np.nan_to_num(rows[names[2:]].to_numpy(float)[order])
-        own = Cells(item[order], cluster[order], values[:, 0], values[:, 1], values[:, 2:])
+        own = ViewCells(item[order], cluster[order], values[:, 0], values[:, 1], values[:, 2:])
         flat = tally(own, draw).flat()
         starts = range(0, len(flat), _VALUES_A_PIECE)
         pieces = [flat[start : start + _VALUES_A_PIECE].tobytes() for start in starts]

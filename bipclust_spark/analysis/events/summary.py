@@ -37,7 +37,7 @@ def summarize(events: Events) -> dict[str, Any]:
 
 
 def foreign_share(sums: EventSums) -> float:
-    """The mean m of the views: how much of a launch the comparison of the arms does not show."""
+    """The mean share of an item's views that a launch treats, beyond what the own arm sets."""
     return max(float(sums.cells.moves[:, 1].sum() / sums.views.sum()), 0.0)
 
 

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from bipclust_spark.analysis.cluster_sums import ClusterSums, Floats
-from bipclust_spark.analysis.events.cells import OUTSIDE, Cells, CellSums, tally
+from bipclust_spark.analysis.events.cells import OUTSIDE, CellSums, ViewCells, tally
 from bipclust_spark.analysis.events.draw import Draw
 from bipclust_spark.analysis.events.units import (
     VIEWS,
@@ -94,7 +94,7 @@ class Views:
             np.bincount(self._cell, outcome - units.prediction(coefficients)[unit])
             for outcome, coefficients in zip(outcomes, fitted.T, strict=True)
         ]
-        cells = Cells(
+        cells = ViewCells(
             self._cell_item,
             self._cell_cluster,
             self._cell_views,

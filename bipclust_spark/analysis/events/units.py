@@ -75,7 +75,7 @@ class Units:
         return blocks | {f"total {n}": {"total": total} for n, total in enumerate(self.outcomes)}
 
     def _activity(self) -> dict[str, Values]:
-        """`SHAPES` tame functions of the views, and how fast each falls as views are lost."""
+        """Bounded or logarithmic transforms of the view count, and their slopes in lost views."""
         least, log1p = self.functions
         views, fewer = self.views, self.views - least(self.views, 1.0)
         shapes = [lambda n: least(n, 1.0), lambda n: least(n, 2.0), log1p]

@@ -22,7 +22,7 @@ MAX_DAYS = 366
 
 
 @dataclass(frozen=True)
-class Schedule:
+class Calendar:
     """The test's first day, the latest with data, and its planned last, in days since 1970."""
 
     first: int
@@ -49,7 +49,7 @@ class DatedRows(NamedTuple):
     If the source goes on after that, `shortened` is the source without its later rows.
     """
 
-    schedule: Schedule
+    schedule: Calendar
     rows: DataFrame
     shortened: DataFrame | None
 
@@ -83,7 +83,7 @@ def read_dated(
     if times.first is None or times.last is None:
         raise InputError(f"No row has a time in {time.name!r}.")
     first, last = math.floor(times.first / DAY), math.floor(times.last / DAY)
-    schedule = Schedule(first, min(last, end), end)
+    schedule = Calendar(first, min(last, end), end)
     _refuse_bad_span(schedule)
 
     rows = times.rows.withColumn("day", schedule.day(F.col(time.alias)))
@@ -101,7 +101,7 @@ def read_dated(
     return DatedRows(schedule, dated.select("unit", "day", *aliases.values()), shortened)
 
 
-def _refuse_bad_span(schedule: Schedule) -> None:
+def _refuse_bad_span(schedule: Calendar) -> None:
     start, end = date_text(schedule.first), date_text(schedule.end)
     if schedule.planned_days < 1:
         raise InputError(f"The first row is of {start}, which is after --planned-end {end}.")

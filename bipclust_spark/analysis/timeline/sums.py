@@ -21,7 +21,7 @@ from pyspark.sql import functions as F
 
 from bipclust_spark.analysis.capping import capped
 from bipclust_spark.analysis.cluster_sums import ONE, ClusterSums, Floats
-from bipclust_spark.analysis.combining import Rule
+from bipclust_spark.analysis.combining import CombineRule
 from bipclust_spark.analysis.quantiles import positive_quantiles
 from bipclust_spark.errors import InputError
 from bipclust_spark.graph.exact_sum import exact_sum
@@ -33,7 +33,7 @@ _NEGLIGIBLE = 1e-250
 
 
 def running_totals(
-    rows: DataFrame, units: DataFrame, rules: Mapping[str, Rule], days: int
+    rows: DataFrame, units: DataFrame, rules: Mapping[str, CombineRule], days: int
 ) -> DataFrame:
     """Each unit's value of the columns in `rules`, from `day` until the day before `next_day`.
 
@@ -45,7 +45,7 @@ def running_totals(
     order = Window.partitionBy("unit").orderBy("day", *rules)
     so_far = order.rowsBetween(Window.unboundedPreceding, Window.currentRow)
 
-    def total(alias: str, rule: Rule) -> Column:
+    def total(alias: str, rule: CombineRule) -> Column:
         if rule == "ever":
             return (F.max(alias).over(so_far) > 0).cast("double")
         return (F.min(alias) if rule == "once" else F.sum(alias)).over(so_far)

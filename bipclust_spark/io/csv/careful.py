@@ -13,7 +13,7 @@ from pyspark.sql import types as T
 from bipclust_spark.errors import InputError
 from bipclust_spark.filesystems.local import LocalLocation
 from bipclust_spark.filesystems.locate import runs_here
-from bipclust_spark.io.csv.cells import Cells, Group, number_shapes, unpack
+from bipclust_spark.io.csv.cells import Group, TextCells, number_shapes, unpack
 from bipclust_spark.io.readers.scan import scan
 from bipclust_spark.io.text.rows import SEPARATOR, Reading, first_that_reads, read_batches
 from bipclust_spark.redaction import redact
@@ -28,18 +28,18 @@ _BINARY_FILE = {
 }
 
 
-def read_carefully(spark: SparkSession, group: Group) -> Cells:
+def read_carefully(spark: SparkSession, group: Group) -> TextCells:
     """The cells, after a pass that finds any fault, so that no later job fails on one."""
     files = _files(spark, group)
     schema = ", ".join([*(f"{name} string" for name in group.names), "fault string, guess boolean"])
 
-    def read(loose: bool) -> Cells:
+    def read(loose: bool) -> TextCells:
         batches = files.mapInArrow(partial(_parse, group.reading, group.names, loose), schema)
         fault, guessed = batches.agg(F.min("fault"), F.max("guess")).collect()[0]
         if fault is not None:
             raise InputError(redact(fault))
         cells = unpack(batches, group)
-        return Cells(cells, number_shapes(cells, group), bool(guessed))
+        return TextCells(cells, number_shapes(cells, group), bool(guessed))
 
     return first_that_reads(read)
 

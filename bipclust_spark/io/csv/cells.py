@@ -36,7 +36,7 @@ class Group:
         return [(file.partition[key] or "").replace(SEPARATOR, "") for key in self.reading.keys]
 
 
-class Cells(NamedTuple):
+class TextCells(NamedTuple):
     """The wanted cells as text, and samples of the numbers, which show how they are written.
 
     `guessed` is whether it took Windows-1252 to read them.

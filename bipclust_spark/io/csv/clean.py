@@ -10,7 +10,7 @@ from pyspark.sql import Row, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from bipclust_spark.io.csv.cells import Cells, Group, number_shapes
+from bipclust_spark.io.csv.cells import Group, TextCells, number_shapes
 from bipclust_spark.io.folders.files import DataFile
 from bipclust_spark.io.readers.scan import is_hidden, scan
 from bipclust_spark.io.text.decoding import MAX_LINE_LENGTH
@@ -21,7 +21,7 @@ from bipclust_spark.io.text.rows import ROW_COUNT
 _HADOOP_LINE_LIMIT = "mapreduce.input.linerecordreader.line.maxlength"
 
 
-def read_clean(spark: SparkSession, group: Group) -> Cells | None:
+def read_clean(spark: SparkSession, group: Group) -> TextCells | None:
     """The cells, unless some line needs the careful reader."""
     layout = group.reading.layout
     if layout.encoding != "utf-8" or layout.skipped:
@@ -44,7 +44,7 @@ def read_clean(spark: SparkSession, group: Group) -> Cells | None:
     wanted = [names[at] for at in group.reading.positions]
     cells = scan(spark, group.files, "csv", stored, wanted, options)
     is_plain = not survey["punctuated"] and not group.reading.keys
-    return Cells(cells, () if is_plain else number_shapes(cells, group))
+    return TextCells(cells, () if is_plain else number_shapes(cells, group))
 
 
 def _spark_opens(file: DataFile, layout: Layout) -> bool:

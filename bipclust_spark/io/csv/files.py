@@ -13,7 +13,7 @@ from bipclust_spark.io import notes
 from bipclust_spark.io.columns import Part, convert
 from bipclust_spark.io.csv import small
 from bipclust_spark.io.csv.careful import read_carefully
-from bipclust_spark.io.csv.cells import Cells, Group
+from bipclust_spark.io.csv.cells import Group, TextCells
 from bipclust_spark.io.csv.clean import read_clean
 from bipclust_spark.io.fields import Field, match
 from bipclust_spark.io.folders.files import DataFile, first_bytes
@@ -103,7 +103,7 @@ def _note_layout(layout: Layout, dialect: Dialect) -> None:
         notes.decided("header", text)
 
 
-def _cells(spark: SparkSession, group: Group, is_small: bool) -> Cells:
+def _cells(spark: SparkSession, group: Group, is_small: bool) -> TextCells:
     if group.files[0].content is not None:  # It was unpacked in memory, where Spark can't read it.
         if cells := small.read_small(spark, group, MAX_DRIVER_BYTES):
             return cells

@@ -7,7 +7,7 @@ from functools import partial
 import pandas as pd
 from pyspark.sql import SparkSession
 
-from bipclust_spark.io.csv.cells import Cells, Group, unpack
+from bipclust_spark.io.csv.cells import Group, TextCells, unpack
 from bipclust_spark.io.folders.files import first_bytes
 from bipclust_spark.io.formats import about
 from bipclust_spark.io.text.rows import SEPARATOR, Batch, first_that_reads, read_batches
@@ -19,7 +19,7 @@ class _TooLargeError(Exception):
     """The files unpack to more than the driver should hold."""
 
 
-def read_small(spark: SparkSession, group: Group, room: int) -> Cells | None:
+def read_small(spark: SparkSession, group: Group, room: int) -> TextCells | None:
     """The cells, unless they are more than `room` characters."""
     batches: list[Batch] = []
     contents = first_bytes(group.files, max(file.size for file in group.files))
@@ -41,7 +41,7 @@ def read_small(spark: SparkSession, group: Group, room: int) -> Cells | None:
         for text in set(batch.columns[at].split(SEPARATOR))
     )
     guessed = any(batch.guessed for batch in batches)
-    return Cells(unpack(frame, group), numbers, guessed)
+    return TextCells(unpack(frame, group), numbers, guessed)
 
 
 def _read(

@@ -26,7 +26,7 @@ from bipclust_spark.store.scratch import Scratch
 _STEPS = range(len(forecast.HALF_LIVES))
 
 
-def read_history(
+def read_pre_period(
     source: Source, request: Request, time: str, time_format: str | None, scratch: Scratch
 ) -> DataFrame:
     """Each `unit`'s decayed sums of the metrics' columns, as `past_{alias}_{step}`."""
