@@ -5,6 +5,7 @@ import csv
 import gzip
 import io
 import tracemalloc
+from functools import partial
 
 import pytest
 from hypothesis import given, settings
@@ -18,6 +19,10 @@ from bipclust_spark.io.text.layout import LONG_HEAD, SHORT_HEAD, sniff
 from bipclust_spark.io.text.marks import decimal_mark
 from bipclust_spark.io.text.names import find_column
 from bipclust_spark.io.text.rows import SEPARATOR, Reading, first_that_reads, read_batches
+
+# Without a time stamp, the bytes and so the names of the tests are the same in every run.
+gzipped = partial(gzip.compress, mtime=0)
+
 
 NAMES = ["unit", "item"]
 ROWS = [("u1", "A"), ("u2", "B")]
@@ -57,7 +62,7 @@ def saved_tables(draw):
         text.write(line.getvalue()[:-2] + end + draw(st.sampled_from(["", end, delimiter + end])))
     codecs = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
     data = text.getvalue().encode(draw(st.sampled_from(codecs)))
-    return rows, gzip.compress(data, mtime=0) if draw(st.booleans()) else data
+    return rows, gzipped(data, mtime=0) if draw(st.booleans()) else data
 
 
 def is_plain_in_cp1252(rows):
@@ -87,7 +92,7 @@ def test_a_damaged_file_is_read_or_refused_but_never_crashes(table, at, cut, noi
         b"unit,item\nu1,A\nunit,item\nu2,B",
         b"```csv\nunit,item\nu1,A\nu2,B\n```\n",
         b"\xef\xbb\xbfunit,item\nu1,A\n\xef\xbb\xbfunit,item\nu2,B",
-        gzip.compress(b"unit,item\nu1,A\n") + gzip.compress(b"u2,B\n"),
+        gzipped(b"unit,item\nu1,A\n") + gzipped(b"u2,B\n"),
         b'unit,item,note\nu1,A,"a \\"big\\" one"\nu2,B,5" pipe\n',
         b'"unit" , "item"\n"u1" , "A" \n"u2" , "B"\n',
         b"unit,item\r\r\nu1,A\r\r\nu2,B\r\r\n",
@@ -111,7 +116,7 @@ def test_marks_that_tools_leave_change_nothing(data):
         (b"u1,A\nunit,item\nu2,B\n", "line 1 looks like data"),
         (b"unit,item,Item ,item\n", "2 columns could be 'item'"),
         ("unit,item\nМария,A\n".encode("cp1251"), "--encoding"),
-        (gzip.compress(b"unit,item\n" + b"u1,A\n" * 999)[:-9], "cut short"),
+        (gzipped(b"unit,item\n" + b"u1,A\n" * 999)[:-9], "cut short"),
     ],
 )
 def test_a_doubtful_file_is_refused_with_its_cause(data, message):
@@ -141,7 +146,7 @@ def test_a_line_may_reach_the_limit_but_not_pass_it():
 
 def test_an_endless_line_is_refused_in_little_memory():
     layout = sniff(b"unit,item\n", NAMES, Dialect(), SHORT_HEAD)
-    bomb = gzip.compress(b"unit,item\n") + gzip.compress(b"x" * 2**20) * 2000
+    bomb = gzipped(b"unit,item\n") + gzipped(b"x" * 2**20) * 2000
     tracemalloc.start()
     with pytest.raises(InputError, match="line 2 is longer"):
         list(read_batches([bomb], Reading(layout, (0, 1)), loose=False))
@@ -185,7 +190,7 @@ def test_the_decimal_mark_is_never_guessed(texts, delimiter, message):
     [
         (b"PK\x03\x04\x14\x00mimetypeapplication/vnd.oasis.opendocument", "ods"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1", "xls"),
-        (gzip.compress(b"PAR1"), "Parquet"),
+        (gzipped(b"PAR1"), "Parquet"),
         (b"\x28\xb5\x2f\xfd\x00", "zstd"),
     ],
 )
