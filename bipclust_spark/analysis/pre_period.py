@@ -19,6 +19,7 @@ from bipclust_spark.errors import InputError
 from bipclust_spark.graph.exact_sum import exact_sum
 from bipclust_spark.io import notes
 from bipclust_spark.io.matching import compare_units
+from bipclust_spark.io.moments import DAY, moment_text
 from bipclust_spark.io.tables import Field, Source
 from bipclust_spark.io.times import read_times
 from bipclust_spark.store.scratch import Scratch
@@ -27,15 +28,28 @@ _STEPS = range(len(forecast.HALF_LIVES))
 
 
 def read_pre_period(
-    source: Source, request: Request, time: str, time_format: str | None, scratch: Scratch
+    source: Source,
+    request: Request,
+    time: str,
+    time_format: str | None,
+    scratch: Scratch,
+    launch: float | None,
 ) -> DataFrame:
-    """Each `unit`'s decayed sums of the metrics' columns, as `past_{alias}_{step}`."""
+    """Each `unit`'s decayed sums of the metrics' columns, as `past_{alias}_{step}`.
+
+    `launch` is the start of the test's first day, if it is known. Rows after that day are refused.
+    """
     numbers = [Field(name, alias, "number") for name, alias in request.outcome_aliases.items()]
     moment = Field(time, "time", "time")
     checked = read_checked(scratch.spark, source, request.unit, numbers, request.dialect, [moment])
     times = read_times(checked.rows, moment, time_format)
     if times.first is None or times.last is None:
         raise InputError(f"No row has a time in {time!r}.")
+    if launch is not None and times.last >= launch + DAY:
+        raise InputError(
+            f"Its rows go on to {moment_text(times.last)}, and the test began on "
+            f"{moment_text(launch)[:10]}. CUPED would take the effect itself out: remove them."
+        )
     if times.blank:
         notes.warn(f"Rows with no time were left out: {times.blank:,}.")
     age, span = times.last - F.col("time"), times.last - times.first

@@ -19,13 +19,19 @@ from bipclust_spark.analysis.timeline.schedule import DatedRows, date_text, pars
 from bipclust_spark.clustering.budget import task_edges_of
 from bipclust_spark.commands.base import command
 from bipclust_spark.commands.inputs import inherit, read_arms, read_log, reading
-from bipclust_spark.commands.metrics import MetricSettings, digest, with_pre_period
+from bipclust_spark.commands.metrics import (
+    UNUSED_PRE_PERIOD,
+    MetricSettings,
+    digest,
+    with_pre_period,
+)
 from bipclust_spark.commands.monitoring import mark_single_looks, monitor
 from bipclust_spark.commands.segmenting import Attribute, by_segment, find_attribute
 from bipclust_spark.commands.workspace import Workspace, workspace
 from bipclust_spark.errors import InputError
 from bipclust_spark.graph.edges import Edges
 from bipclust_spark.graph.normalize import normalize
+from bipclust_spark.io.moments import DAY
 from bipclust_spark.progress import step
 from bipclust_spark.randomization.assignment import Assignment
 from bipclust_spark.randomization.strata import share_within_strata
@@ -124,13 +130,13 @@ def analyze(settings: AnalyzeSettings) -> Analysis:
         )
         settings = inherit(work, settings, assignment.design, settings.edges, settings.events)
         control = assignment.control(settings.control)
-        attribute = None if settings.by is None else find_attribute(work, settings, settings.by)
         dated = _dated(work, settings)
+        attribute = _attribute(work, settings, dated)
         if dated is not None and dated.shortened is not None:
             name = "outcomes" if settings.events is None else "events"
             shortened: dict[str, Any] = {name: dated.shortened}
             settings = replace(settings, **shortened)
-        evidence = Evidence(assignment, control, _observe(work, settings, assignment))
+        evidence = Evidence(assignment, control, _observe(work, settings, assignment, dated))
         if settings.events is not None:
             evidence = replace(evidence, events=_events(work, settings, evidence))
         work.fingerprints["edges"] = None
@@ -169,6 +175,20 @@ def _dated(work: Workspace, settings: AnalyzeSettings) -> DatedRows | None:
         return read_dated(work.spark, request, settings.time, settings.time_format, end)
 
 
+def _attribute(
+    work: Workspace, settings: AnalyzeSettings, dated: DatedRows | None
+) -> Attribute | None:
+    if settings.by is None:
+        return None
+    is_cut = dated is not None and dated.shortened is not None
+    end = (dated.schedule.end + 1) * DAY if dated and is_cut else None
+    attribute = find_attribute(work, settings, settings.by, end)
+    is_used = settings.covariate or settings.time or attribute.input == "pre_period"
+    if settings.pre_period is not None and not is_used:
+        raise InputError(UNUSED_PRE_PERIOD)
+    return attribute
+
+
 def _add_live_parts(
     work: Workspace,
     settings: AnalyzeSettings,
@@ -197,7 +217,9 @@ def _add_live_parts(
         mark_single_looks(summary["results"], dated.schedule)
 
 
-def _observe(work: Workspace, settings: AnalyzeSettings, assignment: Assignment) -> Observed:
+def _observe(
+    work: Workspace, settings: AnalyzeSettings, assignment: Assignment, dated: DatedRows | None
+) -> Observed:
     request = settings.request(settings.outcomes, settings.missing)
     is_joined = any(
         each is not None for each in (settings.edges, settings.planned_end, settings.by)
@@ -211,8 +233,8 @@ def _observe(work: Workspace, settings: AnalyzeSettings, assignment: Assignment)
     if settings.cap is not None:
         with step("Capping the outliers"):
             observed = cap_outliers(observed, request.metrics, settings.cap)
-    fitted = settings.planned_end is None
-    return with_pre_period(work, settings, request, observed, fitted=fitted, cap=settings.cap)
+    launch = None if dated is None else dated.schedule.first * DAY
+    return with_pre_period(work, settings, request, observed, launch=launch, cap=settings.cap)
 
 
 def _events(work: Workspace, settings: AnalyzeSettings, evidence: Evidence) -> Events:

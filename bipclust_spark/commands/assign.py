@@ -33,6 +33,7 @@ from bipclust_spark.settings import (
 )
 from bipclust_spark.store.names import ASSIGNMENT, DESIGN, PLACEMENT
 
+_RENUMBERED = "The clusters are now numbered from 0."
 _OF_THE_OLD_DRAW = ("format_version", "version", "arms", "treated")
 
 
@@ -90,6 +91,7 @@ def _redraw(
 ) -> DataFrame:
     """The old clusters, numbered from 0, with new arms that are drawn within the old strata."""
     if old.is_batched:
+        work.warn([_RENUMBERED] if old.design is None else [])
         units = one_cluster_each(old.frame, work.scratch)
         return draw_on_spark(units, counts, settings.seed or 0, settings.experiment, work.scratch)
     count, strata = len(old.clusters), old.randomization.strata
@@ -104,6 +106,8 @@ def _redraw(
         ),
         "label string, cluster int, arm string, stratum int",
     )
+    if old.clusters != [str(number) for number in range(count)]:
+        work.warn([_RENUMBERED])
     units = old.frame.select("unit", F.col("cluster").alias("label"))
     assignment = units.join(F.broadcast(drawn), "label", "inner")
     return assignment.drop("stratum") if old.strata is None else assignment
@@ -116,8 +120,7 @@ def _summary(old: Assignment, settings: AssignSettings) -> dict[str, Any]:
     summary |= {"smallest": min(sizes), "largest": max(sizes), "fingerprints": {}}
     summary |= singletons(sum(sizes)) if old.is_batched else {}
     if old.design is None:
-        renumbered = old.is_batched or old.clusters != [str(number) for number in range(len(sizes))]
-        return summary | {"warnings": ["The clusters are now numbered from 0."] * renumbered}
+        return summary
     if provenance(old, None).warnings:
         altered = "The table has been changed since it was designed, so its leak is not known."
         return summary | {"warnings": [altered]}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -157,7 +157,7 @@ def design(settings: DesignSettings) -> Design:
         assignment = _randomize(work, settings, outlook, clusters, summary)
         summary |= _measure_later(work, settings, later, clusters)
         summary |= _measure_strata(work, settings, edges, assignment, summary["leak"])
-        summary |= _account(settings, edges, summary)
+        summary |= _account(settings, edges, summary, history.date_order if history else None)
         leaks = measures.per_unit.select("unit", "leak")
         return publish_design(work, assignment, summary, leaks, outlook.rule)
 
@@ -236,11 +236,13 @@ def _measure_strata(
     return {"strata": strata, "leak_within_strata": share * leak}
 
 
-def _account(settings: DesignSettings, edges: Edges, measured: Mapping[str, Any]) -> dict[str, Any]:
+def _account(
+    settings: DesignSettings, edges: Edges, measured: Mapping[str, Any], date_order: str | None
+) -> dict[str, Any]:
     """How the design was made, and what to beware of."""
     count = measured["clusters"]
     return {
-        "graph": settings.graph.record(),
+        "graph": replace(settings.graph, time_format=settings.time_format or date_order).record(),
         "left_out": edges.left_out,
         "warnings": [
             *([] if settings.method == "unit" else caveats.little_gain(measured)),

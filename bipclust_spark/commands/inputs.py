@@ -13,6 +13,7 @@ from bipclust_spark.graph.edges import Edges, read_edges, read_rows
 from bipclust_spark.graph.history import History, history_of
 from bipclust_spark.graph.spec import GraphSpec
 from bipclust_spark.io import notes
+from bipclust_spark.io.moments import DATE_ORDERS
 from bipclust_spark.io.tables import Field, read_table
 from bipclust_spark.progress import step
 from bipclust_spark.randomization.assignment import Assignment, read_assignment
@@ -134,8 +135,15 @@ def inherit(
         for name, value in GraphSpec.of_design(design).record().items()
         if name not in settings.given and value != own[name] and name in useful
     }
+    # A few days of dates can often be read in two ways, where the design's whole log could not.
+    order = GraphSpec.of_design(design).time_format
+    is_dated = getattr(settings, "time", None) is not None
+    if is_dated and order in DATE_ORDERS and "time_format" not in settings.given:
+        values["time_format"] = order
     if log is not None:
         for name in _absent(work, settings, log, values):
+            if name == "unit" and log is events:  # Events, like outcomes, may call it "unit".
+                continue
             column = values.pop(name)
             if name == "weight":
                 notes.warn(

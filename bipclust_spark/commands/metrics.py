@@ -21,6 +21,10 @@ from bipclust_spark.settings import EdgeSettings, Source, TimeSettings, option
 
 MAX_METRICS = 100
 MAX_COVARIATES = 20
+UNUSED_PRE_PERIOD = (
+    "--pre-period needs a --covariate to read from it, or --time if it holds dated rows of the "
+    "metrics."
+)
 
 
 @dataclass(frozen=True)
@@ -64,10 +68,7 @@ class MetricSettings(EdgeSettings, TimeSettings):
         if len(metrics) > MAX_METRICS or len(self.covariate) > MAX_COVARIATES:
             raise InputError(f"The limit is {MAX_METRICS} metrics and {MAX_COVARIATES} covariates.")
         if self.has_dated_pre_period and self.time is None:
-            raise InputError(
-                "--pre-period needs a --covariate to read from it, or --time if it holds dated "
-                "rows of the metrics."
-            )
+            raise InputError(UNUSED_PRE_PERIOD)
         if self.has_dated_pre_period and len(metrics) > MAX_COVARIATES:
             raise InputError(f"With dated --pre-period rows the limit is {MAX_COVARIATES} metrics.")
         measured = {name for metric in metrics for name in metric.columns.values()}
@@ -132,15 +133,21 @@ def with_pre_period(
     request: Request,
     observed: Observed,
     *,
-    fitted: bool = True,
+    launch: float | None = None,
     cap: float | None = None,
 ) -> Observed:
-    """Add the forecasts from dated `--pre-period` rows, if there are such rows."""
+    """Add the forecasts from dated `--pre-period` rows, if there are such rows.
+
+    A test with a timeline has a `launch`, and its forecasts are not fitted to its outcomes.
+    """
     if not settings.has_dated_pre_period or settings.pre_period is None or settings.time is None:
         return observed
     with reading("pre_period"):
         source, scratch = settings.pre_period, work.scratch
-        history = read_pre_period(source, request, settings.time, settings.time_format, scratch)
+        history = read_pre_period(
+            source, request, settings.time, settings.time_format, scratch, launch
+        )
+        fitted = launch is None
         return with_forecasts(observed, history, request, scratch, fitted=fitted, cap=cap)
 
 

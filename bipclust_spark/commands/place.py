@@ -165,6 +165,8 @@ def _history(old: Assignment, settings: PlaceSettings, work: Workspace) -> dict[
 def _cautions(
     summary: dict[str, Any], arrivals: DataFrame, placed: DataFrame, rule: Rule
 ) -> list[str]:
+    if summary.get("settings", {}).get("method") == "unit":  # Its newcomers go by their ids alone.
+        return []
     warnings = caveats.growth(np.array(summary["sizes_as_designed"]), np.array(summary["sizes"]))
     if not rule.items:
         warnings.append(

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
 
 from bipclust_spark.analysis.effects import Row
 from bipclust_spark.analysis.estimators.difference import DifferenceInMeans
@@ -17,6 +18,7 @@ from bipclust_spark.errors import InputError
 from bipclust_spark.io import notes
 from bipclust_spark.io.by_unit import read_by_unit
 from bipclust_spark.io.tables import Field
+from bipclust_spark.io.times import read_times
 from bipclust_spark.store.designs import find_design
 
 # The tables that may hold the attribute, starting with those that the treatment can't have touched.
@@ -31,17 +33,26 @@ class Attribute(NamedTuple):
     rows: DataFrame
 
 
-def find_attribute(work: Workspace, settings: MetricSettings, column: str) -> Attribute:
-    """The first input that has `column`."""
+def find_attribute(
+    work: Workspace, settings: MetricSettings, column: str, end: float | None
+) -> Attribute:
+    """The first input that has `column`. Rows of the test from the moment `end` on are left out."""
     sources = settings.sources()
     field = Field(column, "segment", "id", required=False)
     names = [name for name in (*_BEFORE, *_DURING) if name in sources]
     for name in names:
         source = find_design(work.spark, sources[name])[0]
+        is_cut = end is not None and name in _DURING
+        time = [Field(str(settings.time), "time", "time")] if is_cut else []
         with notes.of_input(name):
-            table = read_by_unit(work.spark, source, settings.unit, [field], settings.dialect)
+            table = read_by_unit(
+                work.spark, source, settings.unit, [field, *time], settings.dialect
+            )
             if "segment" not in table.columns:
                 continue
+            if is_cut:
+                rows = read_times(table, time[0], settings.time_format).rows
+                table = rows.where(F.isnull("time") | (F.col("time") < F.lit(end))).drop("time")
             notes.decided("segments", f"The segments are the values of {column!r}.", column)
         if name in _DURING and any(column in each.columns.values() for each in settings.metrics):
             raise InputError(

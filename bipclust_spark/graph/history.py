@@ -63,6 +63,7 @@ class History:
     span: Span
     edges: Edges
     fingerprint: str
+    date_order: str | None = None
 
 
 def history_of(
@@ -99,7 +100,7 @@ def history_of(
     ).collect()[0]
     blanks = log.blanks | {"blank_time": times.blank, "after_until": later}
     kept = LogRows(merged, largest or 1.0, smallest or 1.0, blanks)
-    return History(kept, count, span, net(kept, scratch), f"{digest}-{last!r}")
+    return History(kept, count, span, net(kept, scratch), f"{digest}-{last!r}", times.date_order)
 
 
 def _by_period(log: LogRows, span: Span) -> DataFrame:

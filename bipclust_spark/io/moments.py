@@ -16,7 +16,8 @@ EPOCH_STEPS = {
     "microseconds": 1e-6,
     "nanoseconds": 1e-9,
 }
-TIME_FORMATS = ("day-first", "month-first", "yyyymmdd", *EPOCH_STEPS)
+DATE_ORDERS = ("day-first", "month-first")
+TIME_FORMATS = (*DATE_ORDERS, "yyyymmdd", *EPOCH_STEPS)
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
 _MOMENT = re.compile(

@@ -20,7 +20,7 @@ from pyspark.sql import types as T
 from bipclust_spark.errors import InputError
 from bipclust_spark.io import notes
 from bipclust_spark.io.fields import Field
-from bipclust_spark.io.moments import DAY, EPOCH_STEPS, TIME_FORMATS, moment_text
+from bipclust_spark.io.moments import DATE_ORDERS, DAY, EPOCH_STEPS, TIME_FORMATS, moment_text
 from bipclust_spark.io.text.decoding import printable
 
 _MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
@@ -36,7 +36,6 @@ _TEXT = (
 _PARTS = r"$1|$2|$3|0$4|0$5|0$6|$7|$8\0$9|$8\0$10"
 _PLAIN_ISO = r"\A\d{4}-\d\d-\d\d(?:[T ](?:[01]\d|2[0-3]):[0-5]\d:[0-5]\dZ?)?\z"
 _NUMBER = r"\A[-+]?\d{1,25}(\.\d*)?([eE][-+]?\d{1,2})?\z"
-_ORDERS = ("day-first", "month-first")
 # Counts from 1970 are recognized by their size if they fall between 1973 and 2286.
 _USUAL_SECONDS = (1e8, 1e10)
 # The years 1 to 9999, which Python's dates can hold.
@@ -54,6 +53,7 @@ class Times:
     first: float | None
     last: float | None
     blank: int
+    date_order: str | None = None  # Whether the day or the month came first, if that mattered.
 
 
 def time_value(column: Column, data_type: T.DataType) -> Column:
@@ -113,8 +113,9 @@ def read_times(rows: DataFrame, field: Field, time_format: str | None = None) ->
                 "check --time-format"
             )
         _report(field, list(readings)[1:], survey["ordered"] is not None, first, last)
+    date_order = list(readings)[-1] if survey["ordered"] is not None else None
     converted = rows.withColumn(field.alias, F.coalesce(*readings.values()))
-    return Times(converted, first, last, survey["blank"])
+    return Times(converted, first, last, survey["blank"], date_order)
 
 
 def _survey(rows: DataFrame, value: Column) -> Row:
@@ -123,7 +124,7 @@ def _survey(rows: DataFrame, value: Column) -> Row:
     rows = rows.toDF("typed", "number", "text")
     number, text = F.col("number"), F.col("text")
     rows = rows.select("*", _from_digits(number).alias("yyyymmdd"), _from_text(text).alias("read"))
-    day_first, month_first = (F.col("read")[order] for order in _ORDERS)
+    day_first, month_first = (F.col("read")[order] for order in DATE_ORDERS)
     readings = {name: F.col(name) for name in ("typed", "number", "yyyymmdd")}
     readings |= {"day-first": day_first, "month-first": month_first}
     return rows.agg(
@@ -168,14 +169,14 @@ def _text_order(survey: Row, field: Field, asked: str | None) -> str:
             f"{holds} {printable(survey['unreadable'])}, which is not a time. Times look like "
             "2025-03-31, 2025-03-31T18:00:00+02:00 or 31/03/2025 18:00; --null names a missing one"
         )
-    strays = {order: survey[f"not_{order}"] for order in _ORDERS}
-    if asked in _ORDERS:
+    strays = {order: survey[f"not_{order}"] for order in DATE_ORDERS}
+    if asked in DATE_ORDERS:
         if strays[asked] is not None:
             raise InputError(
                 f"{holds} {printable(strays[asked])}, which is no {asked} date; check --time-format"
             )
         return asked
-    fitting = [order for order in _ORDERS if strays[order] is None]
+    fitting = [order for order in DATE_ORDERS if strays[order] is None]
     if not fitting:
         raise InputError(
             f"{holds} both {printable(strays['month-first'])}, with the day first, and "
@@ -192,7 +193,7 @@ def _text_order(survey: Row, field: Field, asked: str | None) -> str:
 def _report(
     field: Field, formats: list[str], order_matters: bool, first: float, last: float
 ) -> None:
-    names = [name if order_matters or name not in _ORDERS else "dates" for name in formats]
+    names = [name if order_matters or name not in DATE_ORDERS else "dates" for name in formats]
     said = [f"{name} since 1970" if name in EPOCH_STEPS else name for name in names]
     notes.decided(
         "time_" + ("_and_".join(names).replace("-", "_") or "timestamps"),
@@ -234,7 +235,7 @@ def _from_text(text: Column) -> Column:
         for start in (1, 6, 9, 12, 15, 18)
     )
     iso = (_midnight(year, month, day) + hour * 3600 + minute * 60 + second).cast("double")
-    both = F.struct(*(iso.alias(order) for order in _ORDERS))
+    both = F.struct(*(iso.alias(order) for order in DATE_ORDERS))
     return F.when(text.rlike(_PLAIN_ISO), both).when(text.isNotNull(), parsed[0])
 
 

@@ -27,6 +27,11 @@ def finding(summary: Summary) -> str | None:
     removed, forecast = summary.get("bias_removed"), summary.get("forecast")
     if removed is None or forecast is None or summary["clusters"] == summary["units"]:
         return None
+    if summary.get("settings", {}).get("method") == "unit":
+        return (
+            "Units are randomized one by one, which removes none of the bias. To estimate the "
+            "total effect, analyze with --events."
+        )
     clusters = f"{count(summary['clusters'])} clusters"
     share = f"{percent(removed)} of the bias of a test that randomizes units one by one"
     if (noise := forecast["noise_ratio"]) is not None:

@@ -79,3 +79,23 @@ def test_strata_reach_assign_and_analyze(tmp_path):
     assert analysis["checks"]["provenance"][0]["as_designed"]
     factor = 2 * (design.leak + design.summary["leak_within_strata"])
     assert analysis["interference"]["bias_per_gamma"] == pytest.approx(factor)
+
+
+@pytest.mark.slow
+def test_later_commands_inherit_the_order_of_dates_and_the_column_of_units():
+    days = 1 + np.arange(len(LOG)) % 28
+    log = LOG.rename(columns={"unit": "buyer"}).assign(
+        day=[f"1/{n}/2025" for n in days], y=days % 3
+    )
+    design = bc.design(log, 4, unit="buyer", time="day", effort="fast")
+    events = LOG.assign(day="2/3/2025", y=days % 2)
+    placed = bc.place(design, events)
+    analysis = bc.analyze(
+        placed, events=events, metric="y", pre_period=log, time="day", planned_end="2025-02-09"
+    )
+    assert analysis.timeline["date"].astype(str).tolist() == ["2025-02-03"]
+
+
+def test_clusters_that_lose_their_labels_are_announced():
+    table = pd.DataFrame({"unit": range(8), "cluster": 1 + np.arange(8) // 2})
+    assert "The clusters are now numbered from 0." in bc.assign(table, 1).warnings

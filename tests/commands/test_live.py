@@ -184,3 +184,21 @@ def test_a_column_that_makes_no_segments_is_refused(column, message):
     rows = orders(2).assign(day=lambda table: table["ts"].dt.day)
     with pytest.raises(InputError, match=message):
         analyze(DESIGN, rows, metric="spend", missing="zero", by=column)
+
+
+def test_a_pre_period_that_runs_into_the_test_is_refused():
+    with pytest.raises(InputError, match="the test began on 2025-03-01"):
+        analyze(DESIGN, orders(), metric="spend", pre_period=orders(), **DATED)
+
+
+def test_a_pre_period_that_nothing_uses_is_refused():
+    with pytest.raises(InputError, match="needs a `covariate`"):
+        analyze(DESIGN.assign(tier=1), orders(), metric="spend", pre_period=BEFORE, by="tier")
+
+
+@pytest.mark.slow
+def test_rows_after_the_planned_end_give_no_unit_a_segment():
+    rows = orders()
+    rows["tier"] = np.where(rows["ts"] < "2025-03-07", rows["item"] % 2, 7)
+    segments = analyze(DESIGN, rows, metric="spend", by="tier", **DATED).summary["segments"]
+    assert "7" not in segments["units"] and "1" in segments["units"]

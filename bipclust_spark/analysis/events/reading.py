@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from bipclust_spark.analysis.events.assumption import ViewsCheck, check_views
 from bipclust_spark.analysis.events.draw import Draw
 from bipclust_spark.analysis.events.spark import Log, event_sums
 from bipclust_spark.analysis.events.sums import EventSums
+from bipclust_spark.analysis.groups import MOST_STRATIFIED_CLUSTERS
 from bipclust_spark.analysis.outcomes import Observed, Request
 from bipclust_spark.analysis.trial import NotEstimable
 from bipclust_spark.errors import InputError
@@ -116,6 +117,9 @@ def reduce_events(
     if len(survey.objections) == len(survey.columns):
         return Events(survey)
     draw = Draw.of(assignment.randomization, control)
+    if draw.batches > MOST_STRATIFIED_CLUSTERS:  # Small strata can't be pooled into batches.
+        why = f"Not available for more than {MOST_STRATIFIED_CLUSTERS:,} clusters in small strata."
+        return Events(replace(survey, objections=dict.fromkeys(survey.columns, why)))
     names = pd.DataFrame({"name": assignment.clusters, "cluster": np.arange(len(draw.batch))})
     numbers = units.sparkSession.createDataFrame(
         names.assign(batch=draw.batch).astype({"cluster": "int32"}),
