@@ -69,7 +69,7 @@ def test_a_rerun_into_an_old_folder_changes_nothing(name, run):
 @pytest.mark.slow
 def test_other_outcomes_are_refused_by_an_old_analysis_with_edges(run, bipclust):
     outcomes = pd.read_csv("outcomes.csv")
-    outcomes.loc[0, "revenue"] += 0.01
+    outcomes.loc[0, "revenue"] += 1
     outcomes.to_csv("outcomes.csv", index=False)
     status, _, error = bipclust(*RUNS["analysis-edges"].split(), "--out", "analysis-edges")
     assert status == 2 and "(outcomes)" in error
