@@ -6,11 +6,15 @@ import sys
 from datetime import date
 from pathlib import Path
 
+import deltalake
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from bipclust_spark import InputError, cli
 from bipclust_spark.filesystems.locate import find_files
 from bipclust_spark.graph.graphframes import components_engine
+from bipclust_spark.io.folders.listing import list_files
 
 CHECKOUT = Path(__file__).parents[1]
 
@@ -95,3 +99,15 @@ def test_a_window_matches_its_days_alone(schedule, spark, tmp_path):
     glob = schedule.window(f"{tmp_path}/{{day}}.csv", date(2030, 1, 3), date(2030, 3, 3))
     names = [file.location.name for file in find_files(spark, glob)]
     assert names == ["2030-01-03.csv", "2030-01-04.csv"]
+
+
+@pytest.mark.parametrize("is_delta", [False, True])
+def test_a_window_longer_than_a_file_name_is_read(schedule, tmp_path, is_delta):
+    rows = pa.table({"unit": ["a", "b", "c"], "day": ["2030-01-02", "2030-01-03", "2030-01-04"]})
+    if is_delta:
+        deltalake.write_deltalake(tmp_path, rows, partition_by=["day"])
+    else:
+        pq.write_to_dataset(rows, tmp_path, partition_cols=["day"])
+    glob = schedule.window(f"{tmp_path}/day={{day}}", date(2030, 1, 3), date(2030, 3, 3))
+    folders = [file.location.parent.name for file in list_files(None, glob)]
+    assert folders == ["day=2030-01-03", "day=2030-01-04"]

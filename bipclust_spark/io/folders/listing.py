@@ -79,7 +79,8 @@ def _without_links(places: Sequence[Location]) -> list[Location]:
     def resolve(place: Location) -> Location:
         if not isinstance(place, LocalLocation) or place.mounted:
             return place
-        if place.path.is_symlink():
+        # Unlike `Path.is_symlink`, this takes a glob that is too long to be a name.
+        if os.path.islink(place.path):
             return LocalLocation(os.path.realpath(place.path))
         folder = str(place.path.parent)
         real = real_folder(folder)
