@@ -61,7 +61,7 @@ import pytest
 from bipclust_spark import InputError
 from bipclust_spark.clustering.budget import task_edges_of
 from bipclust_spark.graph.edges import describe
-from bipclust_spark.graph.matrix import collect
+from bipclust_spark.graph.matrix import collect_rows
 from bipclust_spark.session import start_spark
 
 spark = start_spark(conf={"spark.driver.maxResultSize": "2m", "spark.driver.memory": "1g"})
@@ -74,9 +74,9 @@ too_large = graph(100_000)
 allowed = task_edges_of(spark, None, too_large)
 for arrow in ("true", "false"):
     spark.conf.set("spark.sql.execution.arrow.pyspark.enabled", arrow)
-    assert collect(graph(allowed)).weights.nnz == allowed > 10_000
+    assert len(collect_rows(graph(allowed).pairs)) == allowed > 10_000
     with pytest.raises(InputError, match="lower --task-edges"):
-        collect(too_large)
+        collect_rows(too_large.pairs)
 """
 
 
