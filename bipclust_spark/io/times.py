@@ -246,11 +246,8 @@ def _from_parts(parts: Column) -> Column:
     clock = (hour - zone_hour) * 3600 + (minute - zone_minute) * 60
 
     is_named = [parts[at] >= "A" for at in (0, 1)]
-    months = F.array(*map(F.lit, _MONTHS))
     one, two = (
-        F.when(
-            is_named[at], F.array_position(months, F.substring(parts[at], 1, 3)).cast("int")
-        ).otherwise(parts[at].cast("int"))
+        F.when(is_named[at], _month_number(parts[at])).otherwise(parts[at].cast("int"))
         for at in (0, 1)
     )
     three = parts[2].cast("int")
@@ -271,6 +268,12 @@ def _from_parts(parts: Column) -> Column:
     return F.struct(
         seconds(is_named[0]).alias("day-first"), seconds(~is_named[1]).alias("month-first")
     )
+
+
+def _month_number(name: Column) -> Column:
+    # In Spark 3.5, `F.array_position` takes no column as the value to find.
+    months = F.array(*map(F.lit, _MONTHS))
+    return F.call_function("array_position", months, F.substring(name, 1, 3)).cast("int")
 
 
 def _midnight(year: Column, month: Column, day: Column) -> Column:
