@@ -24,6 +24,11 @@ Place = str | os.PathLike[str]
 _SWITCH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
 
+def flag_of(name: str) -> str:
+    """The flag of a setting: `--pre-period` for `pre_period`."""
+    return "--" + name.replace("_", "-")
+
+
 def option(
     help: str,
     *,
@@ -57,7 +62,7 @@ class Option:
 
     @property
     def flag(self) -> str:
-        return "--" + self.name.replace("_", "-")
+        return flag_of(self.name)
 
     @property
     def required(self) -> bool:

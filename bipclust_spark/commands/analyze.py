@@ -180,8 +180,7 @@ def _attribute(
 ) -> Attribute | None:
     if settings.by is None:
         return None
-    is_cut = dated is not None and dated.shortened is not None
-    end = (dated.schedule.end + 1) * DAY if dated and is_cut else None
+    end = None if dated is None or dated.shortened is None else (dated.schedule.end + 1) * DAY
     attribute = find_attribute(work, settings, settings.by, end)
     is_used = settings.covariate or settings.time or attribute.input == "pre_period"
     if settings.pre_period is not None and not is_used:

@@ -106,7 +106,7 @@ def _redraw(
         ),
         "label string, cluster int, arm string, stratum int",
     )
-    if old.clusters != [str(number) for number in range(count)]:
+    if not old.is_numbered:
         work.warn([_RENUMBERED])
     units = old.frame.select("unit", F.col("cluster").alias("label"))
     assignment = units.join(F.broadcast(drawn), "label", "inner")

@@ -156,7 +156,7 @@ def design(settings: DesignSettings) -> Design:
         summary = outlook.record() | measures.summary
         assignment = _randomize(work, settings, outlook, clusters, summary)
         summary |= _measure_later(work, settings, later, clusters)
-        summary |= _measure_strata(work, settings, edges, assignment, summary["leak"])
+        summary |= _measure_strata(work, settings, edges, assignment, outlook, summary["leak"])
         summary |= _account(settings, edges, summary, history.date_order if history else None)
         leaks = measures.per_unit.select("unit", "leak")
         return publish_design(work, assignment, summary, leaks, outlook.rule)
@@ -225,15 +225,19 @@ def _measure_later(
 
 
 def _measure_strata(
-    work: Workspace, settings: DesignSettings, edges: Edges, assignment: DataFrame, leak: float
+    work: Workspace,
+    settings: DesignSettings,
+    edges: Edges,
+    assignment: DataFrame,
+    outlook: Outlook,
+    leak: float,
 ) -> dict[str, Any]:
-    if settings.strata is None:
+    if outlook.strata is None:
         return {}
     with step("Measuring the leak within strata"):
         budget = task_edges_of(work.spark, settings.task_edges, edges)
         share = share_within_strata(edges, assignment, settings.model, work.scratch, budget)
-    strata = assignment.agg(F.max("stratum")).collect()[0][0] + 1
-    return {"strata": strata, "leak_within_strata": share * leak}
+    return {"strata": int(outlook.strata.max()) + 1, "leak_within_strata": share * leak}
 
 
 def _account(

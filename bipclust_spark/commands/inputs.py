@@ -15,6 +15,7 @@ from bipclust_spark.graph.spec import GraphSpec
 from bipclust_spark.io import notes
 from bipclust_spark.io.moments import DATE_ORDERS
 from bipclust_spark.io.tables import Field, read_table
+from bipclust_spark.options import flag_of
 from bipclust_spark.progress import step
 from bipclust_spark.randomization.assignment import Assignment, read_assignment
 from bipclust_spark.results import Design
@@ -35,7 +36,7 @@ def reading(name: str) -> Iterator[None]:
         try:
             yield
         except InputError as error:
-            raise InputError(f"--{name.replace('_', '-')}: {error}") from None
+            raise InputError(f"{flag_of(name)}: {error}") from None
 
 
 def read_log(work: Workspace, settings: EdgeSettings, source: Source, name: str = "edges") -> Edges:
@@ -127,16 +128,16 @@ def inherit(
         return settings
     # The columns reach the result only through the data, which the fingerprints identify.
     work.identity |= {name: getattr(settings, name) for name in _COLUMNS if name in names}
-    own = GraphSpec.of(vars(settings)).record()
+    own, designed = GraphSpec.of(vars(settings)).record(), GraphSpec.of_design(design)
     useful = names if log is not None else _COLUMNS[: 1 if events is None else 2]
     log = events if log is None else log
     values = {
         name: value
-        for name, value in GraphSpec.of_design(design).record().items()
+        for name, value in designed.record().items()
         if name not in settings.given and value != own[name] and name in useful
     }
     # A few days of dates can often be read in two ways, where the design's whole log could not.
-    order = GraphSpec.of_design(design).time_format
+    order = designed.time_format
     is_dated = getattr(settings, "time", None) is not None
     if is_dated and order in DATE_ORDERS and "time_format" not in settings.given:
         values["time_format"] = order

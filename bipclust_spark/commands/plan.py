@@ -129,9 +129,8 @@ def plan(settings: PlanSettings) -> Plan:
             unit_count = units.count()
             observed = observe(units, unit_count, request, work.scratch)
         observed = with_pre_period(work, settings, request, observed)
-        if (
-            settings.has_dated_pre_period
-        ):  # Its adjusters are means by cluster, and there is none as yet.
+        if settings.has_dated_pre_period:
+            # Its adjusters are means by cluster, and there are no clusters yet.
             observed = replace(observed, adjusters=observed.covariates)
         level = _level(_sums(observed, observed.frame, 1))
         total = _total_error(work, settings, request, observed)

@@ -56,6 +56,5 @@ def _clusters(assignment: Assignment) -> DataFrame:
     """The clusters as numbers if they are, so that they keep their order of `design.json`."""
     if assignment.is_batched:
         return assignment.frame.select("unit", F.col("unit").alias("cluster"))
-    is_numbered = assignment.clusters == list(map(str, range(len(assignment.clusters))))
-    cluster = F.col("cluster").cast("int" if is_numbered else "string")
+    cluster = F.col("cluster").cast("int" if assignment.is_numbered else "string")
     return assignment.frame.select("unit", cluster)

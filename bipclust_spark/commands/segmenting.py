@@ -19,6 +19,7 @@ from bipclust_spark.io import notes
 from bipclust_spark.io.by_unit import read_by_unit
 from bipclust_spark.io.tables import Field
 from bipclust_spark.io.times import read_times
+from bipclust_spark.options import flag_of
 from bipclust_spark.store.designs import find_design
 
 # The tables that may hold the attribute, starting with those that the treatment can't have touched.
@@ -59,7 +60,7 @@ def find_attribute(
                 f"--by takes an attribute from before the test, not the metric {column!r}."
             )
         return Attribute(column, name, table)
-    flags = " or ".join("--" + name.replace("_", "-") for name in names)
+    flags = " or ".join(map(flag_of, names))
     raise InputError(f"--by: there is no column {column!r} in {flags}.")
 
 

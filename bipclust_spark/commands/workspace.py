@@ -15,6 +15,7 @@ from pyspark.sql import DataFrame, SparkSession
 from bipclust_spark.errors import InputError
 from bipclust_spark.filesystems.locate import Location, locate, needs_spark
 from bipclust_spark.io.notes import Notes, collecting
+from bipclust_spark.options import flag_of
 from bipclust_spark.progress import step
 from bipclust_spark.report.document import Report
 from bipclust_spark.session import get_spark, running_spark
@@ -122,7 +123,7 @@ def result_folder(
         try:
             for name, source in settings.sources().items():
                 for place in _places_near(folder, spark, source):
-                    output.refuse_input("--" + name.replace("_", "-"), place)
+                    output.refuse_input(flag_of(name), place)
             stack.enter_context(output.opened())
         except (PermissionError, NotADirectoryError, FileExistsError, FileNotFoundError) as error:
             raise InputError(f"Can't write to --out {folder}: {error.strerror or error}.") from None

@@ -10,6 +10,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 
+from bipclust_spark.options import flag_of
+
 
 @dataclass
 class Notes:
@@ -54,6 +56,6 @@ def decided(rule: str, text: str, column: str | None = None) -> None:
 def warn(text: str) -> None:
     """Record a doubt about the input, as a full sentence that names the remedy."""
     name = _input.get()
-    warning = f"--{name.replace('_', '-')}: {text}" if name else text
+    warning = f"{flag_of(name)}: {text}" if name else text
     if (notes := _notes.get()) is not None and warning not in notes.warnings:
         notes.warnings.append(warning)

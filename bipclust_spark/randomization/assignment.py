@@ -65,6 +65,11 @@ class Assignment:
         """The number of clusters that were randomized."""
         return int(self.sizes.sum()) if self.is_batched else len(self.clusters)
 
+    @property
+    def is_numbered(self) -> bool:
+        """Whether the clusters are labelled 0, 1, 2 and so on, as a design labels them."""
+        return self.clusters == list(map(str, range(len(self.clusters))))
+
     def control(self, asked: str | None) -> str:
         """The arm that the others are compared with. `asked` may be the table's own spelling."""
         spellings = {spelling.lower(): name for spelling, name in self.renamed.items()}
