@@ -37,10 +37,12 @@ def texts(spark, *values):
 
 @pytest.fixture
 def far_zone(spark):
-    before = spark.conf.get("spark.sql.session.timeZone")
-    spark.conf.set("spark.sql.session.timeZone", "Pacific/Auckland")
+    """The zone is set in SQL, which even a serverless session allows."""
+    before = spark.sql("SELECT current_timezone()").first()[0]
+    spark.sql("SET TIME ZONE 'Pacific/Auckland'")
+    assert spark.sql("SELECT current_timezone()").first()[0] == "Pacific/Auckland"
     yield spark
-    spark.conf.set("spark.sql.session.timeZone", before)
+    spark.sql(f"SET TIME ZONE '{before}'")
 
 
 def test_text_is_read_alike_in_any_session_zone(far_zone):
