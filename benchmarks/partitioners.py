@@ -1,4 +1,4 @@
-"""Leak and time of `partition` beside METIS, KaMinPar and Mt-KaHyPar, in one run.
+"""Leak and time of `partition` beside METIS, KaMinPar, Mt-KaHyPar and KaHIP, in one run.
 
     python benchmarks/partitioners.py EDGES.parquet:K[:HUB_CAP] ... [--skip PEER] [--seed N]
 
@@ -19,7 +19,7 @@ from bipclust_spark import partition
 from bipclust_spark.graph.model import random_cluster_leak, shares, unit_leaks
 
 # The peers that each effort is compared with.
-COMPARED = {"fast": ["metis", "kaminpar"], "default": ["mtkahypar"], "best": list(peers.PEERS)}
+COMPARED = {"fast": ["metis", "kaminpar"], "default": ["mtkahypar"], "best": peers.NAMES}
 
 
 class Run(NamedTuple):
@@ -45,9 +45,13 @@ def compare(weights, clusters, hub_cap, skip, seed):
 
     links, folding = timed(partial(peers.fold, weights, hub_cap))
     folded = peers.Folded(links, clusters)
-    for name in [name for name in peers.PEERS if name not in skip]:
-        labels, seconds = timed(peers.PEERS[name](folded, seed))
-        runs[name] = Run(peers.balanced_leak(weights, labels, clusters), folding + seconds)
+    prepare = {name: partial(peer, folded) for name, peer in peers.ON_THE_FOLD.items()}
+    prepare["hypergraph"] = partial(peers.hypergraph, weights, clusters)
+    prepare["kahip"] = partial(peers.ka_hip, folded, runs["best"].seconds)
+    for name in [name for name in peers.NAMES if name not in skip]:
+        labels, seconds = timed(prepare[name](seed))
+        seconds += 0 if name == "hypergraph" else folding
+        runs[name] = Run(peers.balanced_leak(weights, labels, clusters), seconds)
     return random, runs
 
 
@@ -62,7 +66,9 @@ def ratios(effort, random, runs):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("graphs", nargs="+")
-    parser.add_argument("--skip", choices=["quality"], action="append", default=[])
+    parser.add_argument(
+        "--skip", choices=["quality", "hypergraph", "kahip"], action="append", default=[]
+    )
     parser.add_argument("--seed", type=int, default=0)
     given = parser.parse_args()
     for graph in given.graphs:

@@ -21,17 +21,23 @@ from bipclust_spark.progress import log, step
 _MASTER = re.compile(
     r"local(\[(\*|[1-9]\d*)(\s*,\s*\d+)?\])?|local-cluster\[[\d,\s]+\]|yarn|(spark|k8s|sc)://\S+"
 )
+_JVM_OPTIONS = "-XX:+UseParallelGC -XX:-UsePerfData"
 _COMMON_CONF = {
     "spark.app.name": "bipclust",
     "spark.ui.showConsoleProgress": "false",
     "spark.sql.execution.arrow.pyspark.enabled": "true",
+    # A table from pandas that is larger than this stays out of the query plan.
+    "spark.sql.execution.arrow.localRelationThreshold": "256k",
     # Otherwise Spark 4 sends the Python call site of every Column operation to the JVM.
     "spark.python.sql.dataFrameDebugging.enabled": "false",
 }
 
 
-def get_spark(master: str | None = None) -> SparkSession:
-    """The session of a notebook, spark-submit or `SPARK_REMOTE`, untouched; else one of our own."""
+def get_spark(master: str | None = None, *, is_brief: bool = False) -> SparkSession:
+    """The session of a notebook, spark-submit or `SPARK_REMOTE`, untouched; else one of our own.
+
+    One that `is_brief` will only do one job on little data.
+    """
     if master is not None and not _MASTER.fullmatch(master):
         raise InputError(
             f"--master {master!r} is not local[N], local[*], yarn, spark://, k8s:// or sc://."
@@ -39,7 +45,8 @@ def get_spark(master: str | None = None) -> SparkSession:
     spark = running_spark()
     if spark is None:
         with step("Starting Spark"):
-            return start_spark(master)
+            is_local = (master or os.environ.get("SPARK_REMOTE", "local")).startswith("local")
+            return start_spark(master, _brief_conf() if is_brief and is_local else None)
     if master is not None and master != spark.conf.get("spark.master", master):
         log.warning("--master is ignored, because a Spark session is already there.")
     return spark
@@ -92,7 +99,7 @@ def _local_conf() -> dict[str, str]:
         "spark.ui.enabled": "false",
         "spark.driver.memory": os.environ.get("SPARK_DRIVER_MEMORY", f"{heap // 2**20}m"),
         "spark.driver.maxResultSize": "0",
-        "spark.driver.extraJavaOptions": "-XX:+UseParallelGC -XX:-UsePerfData",
+        "spark.driver.extraJavaOptions": _JVM_OPTIONS,
         "spark.sql.adaptive.enabled": "true",
         # Spark deletes shuffle files only after a garbage collection.
         "spark.cleaner.periodicGC.interval": "3min",
@@ -102,6 +109,15 @@ def _local_conf() -> dict[str, str]:
         # Listing files in a Spark job pays on object stores, not on a local disk.
         "spark.sql.sources.parallelPartitionDiscovery.threshold": "100000",
         "spark.log.level": "WARN" if os.environ.get("BIPCLUST_DEBUG") else "OFF",
+    }
+
+
+def _brief_conf() -> dict[str, str]:
+    """On little data, the JVM's optimizing compiler and many tasks cost more than they save."""
+    quick = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m"
+    return {
+        "spark.driver.extraJavaOptions": f"{_JVM_OPTIONS} {quick}",
+        "spark.sql.shuffle.partitions": str(max(os.cpu_count() or 1, 2)),
     }
 
 

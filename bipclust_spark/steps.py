@@ -31,11 +31,12 @@ from pyspark.sql import functions as F
 from bipclust_spark.api import stepwise
 from bipclust_spark.api.calling import Path, Table
 from bipclust_spark.api.designing import assign
+from bipclust_spark.clustering.blockwise.stages import equal_sizes
 from bipclust_spark.clustering.budget import Budget, task_edges_of
 from bipclust_spark.clustering.kernels.refine.balance import bounds_of
 from bipclust_spark.clustering.options import SearchOptions
 from bipclust_spark.clustering.spark import stages
-from bipclust_spark.clustering.spark.line import equal_sizes, segment, with_sum_before
+from bipclust_spark.clustering.spark.segments import segment, with_sum_before
 from bipclust_spark.commands.inputs import read_log
 from bipclust_spark.graph import fold as folding
 from bipclust_spark.graph import normalize as normalizing
@@ -173,10 +174,10 @@ def affinity_line(
         (1, 1)
     """
     with stepwise.running(locals()) as (work, settings):
-        units, links = stepwise.read_links(work, fold)
+        links = stepwise.read_links(work, fold)
         limit = task_edges_of(work.spark, settings.task_edges)
-        line = stages.affinity_line(units, links, limit, settings.seed, work.scratch)
-        return work.keep(line.select("unit", "position"), "line")
+        line = stages.affinity_line(links, limit, settings.seed, work.scratch)
+        return work.keep(line, "line")
 
 
 def segments(line: Table, clusters: int, *, scratch: Path | None = None) -> DataFrame:
@@ -243,7 +244,8 @@ def swaps(
         start, sizes = stepwise.read_segments(work, segments, graph)
         bounds = stepwise.bounds_around(sizes, settings.max_ratio)
         limit = task_edges_of(work.spark, settings.task_edges)
-        budget = Budget(limit, int(sizes.sum()), graph.frame.count(), len(sizes))
+        units = int(sizes.sum())
+        budget = Budget(limit, units, units + graph.frame.count(), len(sizes))
         options = SearchOptions(len(sizes), settings.effort, settings.method, settings.seed)
         improved = stages.refine(graph, start, options, budget, bounds, work.scratch)
         return work.keep(improved, "clusters")

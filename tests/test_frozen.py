@@ -1,4 +1,7 @@
-"""What the first release stored must still open, and the same runs must still give it."""
+"""What the first release stored must still open, and the same runs must give as much.
+
+The clusters of a seed may change with the search, but they must be about as good.
+"""
 
 import json
 import shutil
@@ -46,12 +49,17 @@ def assignment(folder):
 
 
 @runs(QUICK)
-def test_a_run_gives_the_same_assignment_or_effects_and_every_key(name, run):
+def test_a_run_gives_every_key_and_the_same_draw_or_effects(name, run):
     run(name, "new")
     old, new = summary(name), summary("new")
     assert key_tree(old) - key_tree(new) == set()
-    if "sizes" in old:
+    if name in ("assign", "design-unit"):
         pd.testing.assert_frame_equal(assignment("new"), assignment(name))
+    elif "sizes" in old:
+        arms = [dict(assignment(each)[["cluster", "arm"]].to_numpy()) for each in ("new", name)]
+        assert arms[0] == arms[1]
+        assert assignment("new")["unit"].equals(assignment(name)["unit"])
+        assert new["leak"] <= old["leak"] + 0.05 * old["leak_random_clusters"]
     now = {(row["metric"], row["estimator"]): row for row in new.get("results", ())}
     for row in old.get("results", ()):
         if row["estimator"] != "exposure":

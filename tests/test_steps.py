@@ -11,7 +11,7 @@ from definitions import by_row, fold_of, frame_of, h_of, planted
 import bipclust_spark as bc
 from bipclust_spark import steps
 from bipclust_spark.api.stepwise import bounds_around
-from bipclust_spark.clustering.spark import line as lines
+from bipclust_spark.clustering.spark import segments as lines
 
 WEIGHTS, TRUTH = planted(4, 25, seed=0)
 SHARE_COLUMNS = ["unit", "item", "dose_weight", "exposure_weight"]

@@ -7,7 +7,6 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
@@ -16,7 +15,7 @@ from bipclust_spark.analysis.estimators.exposure import ACTIVITY, USE_VIEWS, Exp
 from bipclust_spark.analysis.outcomes import Observed
 from bipclust_spark.analysis.reduction import cluster_sums
 from bipclust_spark.analysis.regression import residual
-from bipclust_spark.graph.exposure import Cells, pulls
+from bipclust_spark.graph.exposure import Split
 from bipclust_spark.randomization.assignment import Assignment
 
 # A scale must lower the deviance by this much to be used.
@@ -62,7 +61,7 @@ def exposure_models(
     frame: DataFrame,
     observed: Observed,
     exposures: Exposures,
-    graph: Cells,
+    graph: Split,
     assignment: Assignment,
     *,
     may_scale: bool,
@@ -107,8 +106,8 @@ def exposure_models(
             )
             residuals[metric] = F.coalesce(outcome - scale * rate, F.lit(0.0))
     if residuals:
-        table: pd.DataFrame = pulls(graph, frame, list(residuals.values())).toPandas()
-        by_cluster = table.set_index("cluster").reindex(assignment.clusters).fillna(0.0)
+        table = graph.pulls(frame, list(residuals.values()))
+        by_cluster = table.reindex(assignment.clusters).fillna(0.0)
         for metric, pull in zip(residuals, by_cluster.to_numpy(float).T, strict=True):
             models[metric] = models[metric]._replace(pull=pull)
     return models

@@ -17,9 +17,12 @@ from bipclust_spark.analysis.exposure_models import ExposureModel, exposure_mode
 from bipclust_spark.analysis.outcomes import Observed
 from bipclust_spark.analysis.propensity import propensities
 from bipclust_spark.errors import InputError
+from bipclust_spark.graph.edges import Edges
 from bipclust_spark.graph.exact_sum import exact_sum
-from bipclust_spark.graph.exposure import cells, exposures
-from bipclust_spark.graph.normalize import Shares
+from bipclust_spark.graph.exposure import Cells, Split, cells
+from bipclust_spark.graph.exposure_in_memory import SplitInMemory
+from bipclust_spark.graph.model import Model
+from bipclust_spark.graph.normalize import normalize
 from bipclust_spark.io.matching import compare_units
 from bipclust_spark.randomization.assignment import Assignment
 from bipclust_spark.store.scratch import Scratch
@@ -28,6 +31,8 @@ _TABLES = ("the experiment", "the edges")
 DELTAS = (0.1, 0.3, 0.5)
 TINY_PROPENSITY = 0.01
 _BINS = 20
+# With at most this many edges and assigned units, the driver measures the exposures itself.
+FEW_ROWS = 400_000
 
 
 @dataclass(frozen=True)
@@ -43,19 +48,23 @@ class Exposed:
 
 def expose(
     observed: Observed,
-    shares: Shares,
+    edges: Edges,
+    model: Model,
     assignment: Assignment,
     control: str,
     scratch: Scratch,
     delta: float | None,
     seed: int,
-    fingerprint: str,
 ) -> Exposed:
-    """Add the exposures by the log with this `fingerprint`, and for a `delta` IPS's weights."""
+    """Add the exposures by this log, and for a `delta` IPS's weights."""
     arms = [control, *sorted(set(assignment.arms) - {control})]
-    graph = cells(shares, assignment.frame, scratch)
-    measured = exposures(graph, arms).join(shares.units.select("unit", "total"), "unit")
-    if delta is not None:
+    graph: Split
+    if delta is None and edges.edge_count + assignment.sizes.sum() <= FEW_ROWS:
+        graph = SplitInMemory.of(edges, assignment.frame, model)
+    else:
+        graph = cells(normalize(edges, model, scratch), assignment.frame, scratch)
+    measured = graph.exposures(arms)
+    if delta is not None and isinstance(graph, Cells):
         measured = measured.join(propensities(graph, assignment, delta, seed), "unit", "left")
     frame = observed.frame.join(measured, "unit", "left").fillna(0, measured.drop("unit").columns)
     frame = scratch.checkpoint(_with_totals(frame, arms), "exposed")
@@ -70,15 +79,16 @@ def expose(
     table = _tabulate(frame, flags)
     count, linked = int(table["units"].sum()), int(table.dropna(subset=["bin"])["units"].sum())
     if not linked:
-        samples = compare_units(observed.frame, shares.units).samples(*_TABLES)
+        samples = compare_units(observed.frame, graph.units).samples(*_TABLES)
         raise InputError(f"No unit of --edges is in the assignment. Do the ids match? {samples}")
     summary = {
         "leak": max(float(table["leak"].sum() / count), 0.0),
         "units_without_edges": count - linked,
-        "units_not_assigned": shares.units.where(F.col("degree") > 0).count() - linked,
+        "units_not_assigned": graph.linked_count - linked,
         "tiny_propensity_share": None if delta is None else float(table["tiny"].sum() / count),
         "arms": {arm: _describe(table[table["arm"] == arm], deltas) for arm in arms},
     }
+    designed_on = (assignment.design or {}).get("fingerprints", {}).get("edges")
     models = exposure_models(
         frame,
         observed,
@@ -86,10 +96,10 @@ def expose(
         graph,
         assignment,
         # An exposure that is not normalized grows with the activity by itself.
-        may_scale=shares.model.normalize_exposure,
-        is_design_log=fingerprint == (assignment.design or {}).get("fingerprints", {}).get("edges"),
+        may_scale=model.normalize_exposure,
+        is_design_log=edges.fingerprint == designed_on,
     )
-    return Exposed(frame, models, weight, summary, _warnings(summary, observed.frame, shares))
+    return Exposed(frame, models, weight, summary, _warnings(summary, observed.frame, graph))
 
 
 def _with_totals(frame: DataFrame, arms: list[str]) -> DataFrame:
@@ -157,10 +167,10 @@ def _describe(arm: pd.DataFrame, deltas: list[float]) -> dict[str, Any]:
     }
 
 
-def _warnings(summary: dict[str, Any], units: DataFrame, shares: Shares) -> list[str]:
+def _warnings(summary: dict[str, Any], units: DataFrame, graph: Split) -> list[str]:
     warnings = []
     if outside := summary["units_not_assigned"]:
-        unmatched = compare_units(units, shares.units)
+        unmatched = compare_units(units, graph.units)
         warnings += unmatched.twin_warnings(*_TABLES)
         warnings.append(
             f"Units of the edges that are not in the experiment: {outside:,}. The total effect "

@@ -17,10 +17,9 @@ from pyspark.sql import functions as F
 
 from bipclust_spark.api.calling import Table, with_keywords
 from bipclust_spark.clustering.kernels.refine.balance import Bounds, bounds_of
-from bipclust_spark.clustering.spark.line import with_sum_before
+from bipclust_spark.clustering.spark.segments import with_sum_before
 from bipclust_spark.commands.workspace import Workspace, workspace
 from bipclust_spark.errors import InputError
-from bipclust_spark.graph.fold import links_of
 from bipclust_spark.graph.normalize import Shares, given_shares
 from bipclust_spark.io.tables import Field, read_table
 from bipclust_spark.limits import MAX_CLUSTERS
@@ -79,13 +78,11 @@ def read_shares(work: Workspace, source: Table) -> Shares:
     return given_shares(rows, largest_dose_weight, largest_exposure_weight, work.scratch)
 
 
-def read_links(work: Workspace, source: Table) -> tuple[DataFrame, DataFrame]:
-    """The units and the undirected links of a table like the result of `steps.fold`."""
+def read_links(work: Workspace, source: Table) -> DataFrame:
+    """A table like the result of `steps.fold`."""
     rows, found = _read(work, source, "fold", ["src", "dst"], ["weight"])
     _refuse_negative(found, "fold", ["weight"])
-    units = rows.select(F.explode(F.array("src", "dst")).alias("unit")).distinct()
-    checkpoint = work.scratch.checkpoint
-    return checkpoint(units, "units"), checkpoint(links_of(rows), "links")
+    return rows
 
 
 def read_line(work: Workspace, source: Table, name: str = "line") -> tuple[DataFrame, int]:
@@ -96,7 +93,7 @@ def read_line(work: Workspace, source: Table, name: str = "line") -> tuple[DataF
 
 
 def read_segments(work: Workspace, source: Table, graph: Shares) -> tuple[DataFrame, np.ndarray]:
-    """A table like the result of `steps.segments`, laid out for `swaps.swap`, and its sizes."""
+    """A table like the result of `steps.segments`, laid out for `stages.refine`, and its sizes."""
     with _naming("segments"):
         clustering = read_assignment(work.spark, source, arms=False)
         position = Field("position", "position", "number", required=False)
@@ -121,9 +118,7 @@ def read_segments(work: Workspace, source: Table, graph: Shares) -> tuple[DataFr
     else:  # Each cluster becomes a run of the line, in which its units have a random order.
         rows = rows.withColumn("position", F.col("cluster") + F.xxhash64("unit") / 2.0**64)
     rows = work.scratch.checkpoint(rows, "clustering")
-    # Every unit has a load, so offsets are distinct, and can serve as positions too.
-    rows = with_sum_before(rows, "position", F.col("degree") + 1, "offset")
-    rows = rows.withColumn("position", F.col("offset"))
+    rows = with_sum_before(rows, "position", F.col("degree") + 1, "position")
     return work.scratch.checkpoint(rows, "segments"), clustering.sizes
 
 

@@ -6,12 +6,10 @@ import re
 from dataclasses import dataclass
 
 from pyspark.sql import SparkSession
-from pyspark.sql import functions as F
 
-from bipclust_spark.clustering.kernels.blockwise.rounds import Schedule
+from bipclust_spark.clustering.blockwise.schedule import Schedule
 from bipclust_spark.filesystems.runtime import spark_setting
 from bipclust_spark.graph.edges import Edges
-from bipclust_spark.io.fields import MAX_ID_LENGTH
 from bipclust_spark.session import machine_memory
 
 # The bytes that an edge takes, with room to spare: in Python during the whole search, and in the
@@ -24,6 +22,7 @@ _SIZE_SUFFIXES = {"b": 1, "k": 2**10, "m": 2**20, "g": 2**30, "t": 2**40, "p": 2
 
 # Smaller blocks save nothing, and larger ones would outgrow the gigabyte of a Python worker.
 _LEAST_EDGES, _MOST_BLOCK_EDGES = 1_000, 1_000_000
+_HUB_SHARE = 0.2
 _SAMPLED_PAIRS, _PARTNERS = 4_000_000, (2, 16)
 _EDGES_PER_TOP_NODE, _ENOUGH_TOP_NODES = 16, 100_000
 # The least and the most steps of annealing. Between them, edges × steps is about `_EDGE_STEPS`.
@@ -37,17 +36,16 @@ _EDGES_PER_MESSAGE = 500
 
 @dataclass(frozen=True)
 class Budget:
-    """The sizes of the stages. They depend on the graph and `task_edges`, never on the cluster."""
+    """The sizes of the stages. They depend on the graph and `task_edges`, never on the cluster.
+
+    `edges` also counts one for each unit that has none. Only the limits of the hierarchy need
+    `units`, which may be 0 until they are numbered.
+    """
 
     task_edges: int
     units: int
     edges: int
     clusters: int
-
-    @property
-    def load(self) -> int:
-        """The rows that the blocks hold in all: one for each unit and one for each edge."""
-        return self.units + self.edges
 
     @property
     def held_edges(self) -> int:
@@ -57,6 +55,16 @@ class Budget:
     @property
     def block_edges(self) -> int:
         return min(self.held_edges, _MOST_BLOCK_EDGES)
+
+    @property
+    def hub_edges(self) -> int:
+        """A unit with more edges than this is a hub: it is split among all tasks."""
+        return int(self.block_edges * _HUB_SHARE)
+
+    @property
+    def tasks(self) -> int:
+        """The number of homes, shards and blocks. A block's last unit may overhang its share."""
+        return -(-self.edges // (self.block_edges - self.hub_edges))
 
     @property
     def partners(self) -> int:
@@ -74,11 +82,11 @@ class Budget:
         """The most units in a node: a quarter of a cluster, or more if the top level needs it."""
         return max(self.units // self.clusters // 4, 4 * -(-self.units // self.top_nodes))
 
-    def schedule(self, effort: str, blocks: int) -> Schedule:
-        cost = self.load + _EDGES_PER_MESSAGE * blocks**2
+    def schedule(self, effort: str) -> Schedule:
+        cost = self.edges + _EDGES_PER_MESSAGE * self.tasks**2
         steps = _within(_EDGE_STEPS[effort] // cost, _STEPS[effort])
         # Each step synchronizes the blocks, and a few blocks need only a few steps.
-        each = min(steps, _STEPS_PER_ROUND, 2 * blocks)
+        each = min(steps, _STEPS_PER_ROUND, 2 * self.tasks)
         return Schedule(
             steps // min(steps, _STEPS_PER_ROUND), each, _TOLERANCE[effort], effort != "fast"
         )
@@ -101,11 +109,7 @@ def task_edges_of(spark: SparkSession, asked: int | None = None, edges: Edges | 
         heap=_size_setting(spark, "spark.driver.memory", default_suffix="m"),
         result=_size_setting(spark, "spark.driver.maxResultSize", default_suffix="b"),
     )
-    # A graph that fits even with the longest ids in UTF-8 is spared a job to measure them.
-    if edges is None or edges.pair_count <= driver.room(2 * 4 * MAX_ID_LENGTH):
-        return driver.room(2 * _UUID_BYTES)
-    id_bytes = edges.pairs.agg(F.sum(F.octet_length("unit") + F.octet_length("item"))).collect()
-    return driver.room(-(-id_bytes[0][0] // edges.pair_count))
+    return driver.room(2 * _UUID_BYTES if edges is None else edges.id_bytes)
 
 
 @dataclass(frozen=True)

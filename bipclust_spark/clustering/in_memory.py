@@ -11,11 +11,9 @@ import pandas as pd
 import scipy.sparse as sp
 from pyspark.sql import DataFrame, SparkSession
 
-from bipclust_spark.clustering.kernels.coarsen.locality import localized
-from bipclust_spark.clustering.kernels.level import level_of
 from bipclust_spark.clustering.kernels.refine.balance import bounds_of
 from bipclust_spark.clustering.kernels.rivals.designs import RIVALS
-from bipclust_spark.clustering.kernels.search import EFFORTS, evolve, search
+from bipclust_spark.clustering.kernels.search import EFFORTS, search
 from bipclust_spark.clustering.options import TRIAL, SearchOptions
 from bipclust_spark.clustering.paths import Split
 from bipclust_spark.graph.bias_removed import BiasSums, totals_of
@@ -130,12 +128,11 @@ def _frame(spark: SparkSession, units: np.ndarray, labels: np.ndarray) -> DataFr
 
 def _labels(weights: sp.csr_array, model: Model, options: SearchOptions) -> np.ndarray:
     if options.method != "unit":  # The rivals do not check the number of clusters.
-        bounds = bounds_of(weights.shape[0], options.clusters, options.max_ratio)
+        bounds_of(weights.shape[0], options.clusters, options.max_ratio)
     keywords: dict[str, Any] = {"seed": options.seed, "max_ratio": options.max_ratio}
     effort = "fast" if options.effort == TRIAL else options.effort
     if options.method in RIVALS:
         return RIVALS[options.method](weights, options.clusters, effort=effort, **keywords)
-    if options.effort != TRIAL or weights.nnz <= _SMALL_GRAPH:
-        return search(*shares(weights, model), options.clusters, effort=effort, **keywords)
-    level, order = localized(level_of(*shares(weights, model)))
-    return evolve(level, bounds, _TRIAL, options.seed)[np.argsort(order)]
+    is_short = options.effort == TRIAL and weights.nnz > _SMALL_GRAPH
+    a, b = shares(weights, model)
+    return search(a, b, options.clusters, effort=_TRIAL if is_short else effort, **keywords)

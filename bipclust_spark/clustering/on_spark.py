@@ -9,19 +9,16 @@ import numpy as np
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from bipclust_spark.clustering.budget import Budget
 from bipclust_spark.clustering.in_memory import LogInMemory
-from bipclust_spark.clustering.kernels.refine.balance import bounds_of
 from bipclust_spark.clustering.options import TRIAL, SearchOptions
 from bipclust_spark.clustering.paths import Clustering, Split
-from bipclust_spark.clustering.spark.stages import cluster_on_spark
+from bipclust_spark.clustering.spark.stages import Clustered, cluster_on_spark
 from bipclust_spark.graph.bias_removed import BiasSums, totals_on_spark
 from bipclust_spark.graph.cells import WeightCells, cells_of
 from bipclust_spark.graph.edges import Edges, LogRows, describe, net_pairs
-from bipclust_spark.graph.leak import Measures, measure_shares
+from bipclust_spark.graph.leak import Measures, measure, measures_of
 from bipclust_spark.graph.matrix import collect_rows
 from bipclust_spark.graph.model import Model
-from bipclust_spark.graph.normalize import Shares, normalize, unit_totals
 from bipclust_spark.graph.recency import (
     PAPER,
     Weighting,
@@ -40,16 +37,21 @@ _LEAST_SAMPLE = 1_000
 
 @dataclass(frozen=True)
 class FoundOnSpark:
-    """`clusters` has `unit` and `cluster`. `shares` are those that were searched."""
+    """`clusters` has `unit` and `cluster`, and was found on `edges`.
+
+    `measured` is there if the search itself has measured these clusters on these edges.
+    """
 
     edges: Edges
-    shares: Shares
     clusters: DataFrame
     count: int
     scratch: Scratch
+    measured: Clustered | None = None
 
     @cached_property
     def cells(self) -> WeightCells:
+        if self.measured is not None:
+            return self.measured.cells
         return cells_of(self.edges, self.clusters, self.scratch)
 
     @cached_property
@@ -80,30 +82,30 @@ class LogOnSpark:
     def cluster(
         self, options: SearchOptions, weighting: Weighting = PAPER, now: float = 0.0
     ) -> FoundOnSpark:
+        return self._search(options, weighting, now)[0]
+
+    def _search(
+        self, options: SearchOptions, weighting: Weighting, now: float
+    ) -> tuple[FoundOnSpark, Edges]:
+        """The clusters, and the graph that was searched, with any item for the unforeseen."""
         scratch, edges = self.scratch, self.edges
-        if options.effort == TRIAL:
-            options = replace(options, effort="fast")
-        with step("Normalizing the weights"):
-            if weighting != PAPER and self.dated is not None:
+        if weighting != PAPER and self.dated is not None:
+            with step("Weighting the rows"):
                 edges = weighted_edges(self.dated, weighting, now, scratch)
-            searched = with_unforeseen_on_spark(edges, scratch) if weighting.unforeseen else edges
-            totals = unit_totals(searched, scratch)
-            units = totals.select("unit", "degree")
-            if self.extra_units is not None:
-                isolated = self.extra_units.join(units, "unit", "left_anti")
-                isolated = scratch.checkpoint(isolated, "isolated")
-                units = units.union(isolated.select("unit", F.lit(0).alias("degree")))
-            budget = Budget(self.task_edges, units.count(), searched.edge_count, options.clusters)
-            bounds = bounds_of(budget.units, options.clusters, options.max_ratio)
-            shares = normalize(searched, weighting.model(options.model), scratch, totals)
-        clusters = cluster_on_spark(shares, units, options, budget, bounds, scratch)
-        return FoundOnSpark(edges, shares, clusters, options.clusters, scratch)
+        searched = with_unforeseen_on_spark(edges, scratch) if weighting.unforeseen else edges
+        effort = "fast" if options.effort == TRIAL else options.effort
+        options = replace(options, effort=effort, model=weighting.model(options.model))
+        found = cluster_on_spark(searched, self.extra_units, options, self.task_edges, scratch)
+        measured = found if searched is edges else None
+        return FoundOnSpark(edges, found.units, options.clusters, scratch, measured), searched
 
     def measure(self, spark: SparkSession, found: FoundOnSpark, model: Model) -> Measures:
-        is_same = found.edges is self.edges
-        shares = found.shares if is_same else normalize(self.edges, model, self.scratch)
-        measures = measure_shares(shares, found.clusters, self.scratch)
-        facts = {"items": shares.items.count(), "spark_task_edges": self.task_edges}
+        if found.edges is self.edges and found.measured is not None:
+            measures, items = measures_of(found.measured.units, model), found.cells.item_count
+        else:
+            measures = measure(self.edges, found.clusters, model, self.scratch)
+            items = self.edges.item_count
+        facts = {"items": items, "spark_task_edges": self.task_edges}
         return Measures(measures.summary | facts, measures.per_unit)
 
     def split(self, cut: float, rule: Rule) -> Split:

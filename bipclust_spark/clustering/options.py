@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from bipclust_spark.clustering.kernels.rivals.designs import RIVALS
-from bipclust_spark.clustering.spark.components import Components
+from bipclust_spark.graph.graphframes import Engine
 from bipclust_spark.graph.model import NORMALIZED, Model
 
 METHODS = ("leak", "aydin", *RIVALS)
@@ -36,5 +36,5 @@ class SearchOptions:
     max_ratio: float = 1.1
     task_edges: int | None = None
     model: Model = NORMALIZED
-    components: Components | None = None
+    components: Engine | None = None
     weighting: str = "auto"

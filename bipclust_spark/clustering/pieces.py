@@ -18,6 +18,7 @@ from bipclust_spark.clustering.kernels.search import search
 from bipclust_spark.clustering.on_spark import FoundOnSpark, LogOnSpark
 from bipclust_spark.clustering.options import SearchOptions
 from bipclust_spark.graph.exact_sum import exact_sum
+from bipclust_spark.graph.normalize import Shares, normalize
 from bipclust_spark.graph.recency import PAPER, UNFORESEEN, Weighting
 from bipclust_spark.randomization.assignment import by_cluster
 
@@ -48,8 +49,9 @@ class LogInPieces(LogOnSpark):
         self, options: SearchOptions, weighting: Weighting = PAPER, now: float = 0.0
     ) -> FoundOnSpark:
         if weighting not in self._pieces:
-            found = super().cluster(replace(options, clusters=self.count), weighting, now)
-            self._pieces[weighting] = self._collect(found)
+            found, searched = self._search(replace(options, clusters=self.count), weighting, now)
+            shares = normalize(searched, weighting.model(options.model), self.scratch)
+            self._pieces[weighting] = self._collect(found, shares)
         found, dose, exposure, sizes = self._pieces[weighting]
         labels = search(
             dose,
@@ -62,11 +64,11 @@ class LogInPieces(LogOnSpark):
         )
         used, labels = np.unique(labels, return_inverse=True)
         merged = found.clusters.select("unit", by_cluster(labels).alias("cluster"))
-        return replace(found, clusters=merged, count=len(used))
+        return replace(found, clusters=merged, count=len(used), measured=None)
 
-    def _collect(self, found: FoundOnSpark) -> _Pieces:
+    def _collect(self, found: FoundOnSpark, shares: Shares) -> _Pieces:
         """The pieces' shares of a sample of the items, each of which stands for `stride` items."""
-        shares, item = found.shares, F.col("item")
+        item = F.col("item")
         stride = -(
             -self.edges.edge_count // int(np.clip(self.task_edges, _LEAST_CELLS, _MOST_CELLS))
         )

@@ -30,7 +30,6 @@ from bipclust_spark.commands.segmenting import Attribute, by_segment, find_attri
 from bipclust_spark.commands.workspace import Workspace, workspace
 from bipclust_spark.errors import InputError
 from bipclust_spark.graph.edges import Edges
-from bipclust_spark.graph.normalize import normalize
 from bipclust_spark.io.moments import DAY
 from bipclust_spark.progress import step
 from bipclust_spark.randomization.assignment import Assignment
@@ -253,13 +252,13 @@ def _expose(
     with step("Measuring the exposure"):
         exposed = expose(
             evidence.observed,
-            normalize(edges, settings.model, work.scratch),
+            edges,
+            settings.model,
             evidence.assignment,
             evidence.control,
             work.scratch,
             settings.delta,
             settings.seed,
-            edges.fingerprint,
         )
     work.warn(exposed.warnings)
     return exposed

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
+from bipclust_spark.commands.workspace import ENDS_THE_PROCESS
 from bipclust_spark.errors import InputError
 from bipclust_spark.progress import log
 from bipclust_spark.report.document import Displayed
@@ -39,7 +40,11 @@ class Command(Generic[S, R]):
         settings = resolve(self.settings, flags)
         if self.needs_out and isinstance(settings, OutputSettings) and settings.out is None:
             raise InputError("--out is required.")
-        return self.shown(self._run_and_warn(settings))
+        before = ENDS_THE_PROCESS.set(True)
+        try:
+            return self.shown(self._run_and_warn(settings))
+        finally:
+            ENDS_THE_PROCESS.reset(before)
 
     def _run_and_warn(self, settings: S) -> R:
         """Log the result's warnings too, which an unattended run would never display."""

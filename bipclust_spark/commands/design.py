@@ -11,6 +11,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from bipclust_spark.clustering.budget import task_edges_of
+from bipclust_spark.clustering.kernels.warmup import warming_up
 from bipclust_spark.clustering.pipeline import METHODS, Outlook, SearchOptions, design_clusters
 from bipclust_spark.commands import caveats
 from bipclust_spark.commands.base import command
@@ -20,6 +21,7 @@ from bipclust_spark.commands.workspace import Workspace, workspace
 from bipclust_spark.errors import InputError
 from bipclust_spark.graph.edges import Edges
 from bipclust_spark.graph.graphframes import components_engine
+from bipclust_spark.graph.history import History
 from bipclust_spark.graph.holdout import holdout
 from bipclust_spark.io.by_unit import read_by_unit
 from bipclust_spark.io.id_checks import id_check, review_ids
@@ -139,7 +141,8 @@ class DesignSettings(DatedSettings, SearchSettings, DrawSettings, OutputSettings
 @command(DesignSettings)
 def design(settings: DesignSettings) -> Design:
     """Cluster the units of a log, draw an arm for each cluster, and measure the leak."""
-    with workspace(settings, DESIGN, (ASSIGNMENT, LEAKS, PLACEMENT)) as work:
+    tables = ASSIGNMENT, LEAKS, PLACEMENT
+    with warming_up() as wait_for_kernels, workspace(settings, DESIGN, tables) as work:
         search = settings.search(work.spark)
         history = read_history(work, settings, settings.edges) if settings.time else None
         edges = history.edges if history else read_log(work, settings, settings.edges)
@@ -147,19 +150,33 @@ def design(settings: DesignSettings) -> Design:
         later = _read_holdout(work, settings, edges)
         if finished := finished_design(work):
             return finished
+        if settings.method != "unit":
+            wait_for_kernels()
+        with work.resumable(settings.engine):
+            return _design(work, settings, search, history or edges, more_units, later)
 
-        stratify = None if settings.strata is None else settings.strata_of
-        outlook, measures = design_clusters(
-            history or edges, more_units, search, work.scratch, holdout=later, stratify=stratify
-        )
-        clusters = measures.per_unit.select("unit", "cluster")
-        summary = outlook.record() | measures.summary
-        assignment = _randomize(work, settings, outlook, clusters, summary)
-        summary |= _measure_later(work, settings, later, clusters)
-        summary |= _measure_strata(work, settings, edges, assignment, outlook, summary["leak"])
-        summary |= _account(settings, edges, summary, history.date_order if history else None)
-        leaks = measures.per_unit.select("unit", "leak")
-        return publish_design(work, assignment, summary, leaks, outlook.rule)
+
+def _design(
+    work: Workspace,
+    settings: DesignSettings,
+    search: SearchOptions,
+    log: History | Edges,
+    more_units: DataFrame | None,
+    later: Edges | None,
+) -> Design:
+    edges, date_order = (log.edges, log.date_order) if isinstance(log, History) else (log, None)
+    stratify = None if settings.strata is None else settings.strata_of
+    outlook, measures = design_clusters(
+        log, more_units, search, work.scratch, holdout=later, stratify=stratify
+    )
+    clusters = measures.per_unit.select("unit", "cluster")
+    summary = outlook.record() | measures.summary
+    assignment = _randomize(work, settings, outlook, clusters, summary)
+    summary |= _measure_later(work, settings, later, clusters)
+    summary |= _measure_strata(work, settings, edges, assignment, outlook, summary["leak"])
+    summary |= _account(settings, edges, summary, date_order)
+    leaks = measures.per_unit.select("unit", "leak")
+    return publish_design(work, assignment, summary, leaks, outlook.rule)
 
 
 def _read_units(work: Workspace, settings: DesignSettings, edges: Edges) -> DataFrame | None:

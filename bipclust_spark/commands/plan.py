@@ -20,6 +20,7 @@ from bipclust_spark.analysis.power import Goal
 from bipclust_spark.analysis.reduction import cluster_sums
 from bipclust_spark.analysis.trial import Trial
 from bipclust_spark.clustering.budget import task_edges_of
+from bipclust_spark.clustering.kernels.warmup import warming_up
 from bipclust_spark.clustering.pipeline import SearchOptions, design_clusters, open_log
 from bipclust_spark.clustering.rehearsal import rehearse
 from bipclust_spark.clustering.validation import can_validate
@@ -117,7 +118,7 @@ class _Tried(NamedTuple):
 @command(PlanSettings)
 def plan(settings: PlanSettings) -> Plan:
     """Compare numbers of clusters, and unit-level randomization, by their noise and their bias."""
-    with workspace(settings, PLAN) as work:
+    with warming_up() as wait_for_kernels, workspace(settings, PLAN) as work:
         history = _read_history(work, settings)
         edges = history.edges if history else read_log(work, settings, settings.edges)
         later = None
@@ -135,6 +136,7 @@ def plan(settings: PlanSettings) -> Plan:
         level = _level(_sums(observed, observed.frame, 1))
         total = _total_error(work, settings, request, observed)
 
+        wait_for_kernels()
         if history is None:
             candidates, sums = _compare(work, settings, edges, later, observed, total)
         else:

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import atexit
+import hashlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
 from urllib.parse import unquote, urlsplit
@@ -14,14 +16,21 @@ from pyspark.sql import DataFrame, SparkSession
 
 from bipclust_spark.errors import InputError
 from bipclust_spark.filesystems.locate import Location, locate, needs_spark
+from bipclust_spark.filesystems.runtime import runs_here
 from bipclust_spark.io.notes import Notes, collecting
 from bipclust_spark.options import flag_of
 from bipclust_spark.progress import step
 from bipclust_spark.report.document import Report
 from bipclust_spark.session import get_spark, running_spark
 from bipclust_spark.settings import OutputSettings, Settings, Source
-from bipclust_spark.store.folder import ResultFolder, Summary, stamped
+from bipclust_spark.store.folder import ResultFolder, Summary, stamped, to_json
+from bipclust_spark.store.journal import Journal
 from bipclust_spark.store.scratch import Scratch
+from bipclust_spark.version import VERSION
+
+# The command line sets this. Its session serves one command, and so can be tuned to its inputs.
+ENDS_THE_PROCESS = ContextVar("ends_the_process", default=False)
+_SMALL_INPUT_BYTES = 8 << 20
 
 
 @dataclass
@@ -62,6 +71,38 @@ class Workspace:
     def finished(self) -> Summary | None:
         """The stored summary, if the output holds the result of these very settings and inputs."""
         return self.output.finished(self._identity()) if self.output else None
+
+    @contextmanager
+    def resumable(self, *also: object) -> Iterator[None]:
+        """Keep the stages of a search on Spark if the run is killed, or fails for a passing reason.
+
+        All inputs must have been read. `also` are unrecorded settings that shape the stages.
+        """
+        root = self._journal_root()
+        if root is None:
+            yield
+            return
+        identity = to_json(self._identity() | {"release": VERSION, "also": also})
+        self.scratch.journal = journal = Journal(root, identity)
+        try:
+            yield
+        except Exception as error:
+            if isinstance(error, InputError) or "No space left" in str(error):
+                journal.clear()
+            raise
+        with suppress(Exception):  # The result is stored, and must be reported as that.
+            journal.clear()
+
+    def _journal_root(self) -> Location | None:
+        """In the scratch folder if one was named, else in the output, unless that is far away."""
+        scratch = self.settings.scratch
+        if self.output is None or str(scratch).startswith("table:"):
+            return None
+        out = self.output.folder
+        if scratch is None and runs_here(self.spark) and not out.uri.startswith("file:"):
+            return None
+        name = f"_bipclust_stages_{hashlib.sha256(out.uri.encode()).hexdigest()[:12]}"
+        return (out if scratch is None else locate(self.spark, scratch)) / name
 
     def publish(
         self, found: Mapping[str, Any], describe: Callable[[Summary], Report] | None = None
@@ -135,7 +176,21 @@ def session_of(settings: Settings) -> SparkSession:
     for source in settings.sources().values():
         if (spark := getattr(source, "sparkSession", None)) is not None:
             return spark
-    return get_spark(settings.master)
+    return get_spark(settings.master, is_brief=ENDS_THE_PROCESS.get() and _is_small(settings))
+
+
+def _is_small(settings: Settings) -> bool:
+    """Whether all the inputs are local files, of `_SMALL_INPUT_BYTES` in all at most."""
+    size = 0
+    for source in settings.sources().values():
+        if not isinstance(source, str) or source.startswith("table:") or needs_spark(source):
+            return False
+        try:
+            files = locate(None, source).find()
+        except (InputError, OSError):  # Its reader will say what is wrong.
+            return False
+        size += sum(file.size for file in files) if files else _SMALL_INPUT_BYTES + 1
+    return size <= _SMALL_INPUT_BYTES
 
 
 def _places_near(folder: Location, spark: SparkSession | None, source: Source) -> list[Location]:

@@ -13,11 +13,11 @@ difference in means recovers the part of ΣB that the draw of the arms does not 
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from bipclust_spark.graph.cells import WeightCells
@@ -147,7 +147,8 @@ def totals_on_spark(
         (inside_strata,) = merged.by_cluster(
             strata.max() + 1, _effect(model, weight, weight, total)
         )
-    squares = _outcome_squares(edges.frame, edges.largest_weight, edges.edge_count)
+    sum_of_squares = exact_sum(F.col("total") ** 2, edges.edge_count**2, 2.0**-40)
+    squares = float(cells.units.agg(sum_of_squares).collect()[0][0])
     return BiasSums(
         sizes, outcomes, influence, inside, strata, inside_strata, inside_units.sum(), squares
     )
@@ -163,11 +164,4 @@ def _by_stratum(cells: WeightCells, strata: np.ndarray) -> WeightCells:
         .groupBy("item", "total", "stratum")
         .agg(exact_sum(F.col("weight"), cells.largest).alias("weight"))
     )
-    return WeightCells(
-        frame.withColumnRenamed("stratum", "cluster"), cells.item_count, cells.largest
-    )
-
-
-def _outcome_squares(edges: DataFrame, largest: float, count: int) -> float:
-    outcomes = edges.groupBy("unit").agg(exact_sum(F.col("weight") / largest, 1.0).alias("y"))
-    return float(outcomes.agg(exact_sum(F.col("y") ** 2, count**2, 2.0**-40)).collect()[0][0])
+    return replace(cells, frame=frame.withColumnRenamed("stratum", "cluster"))

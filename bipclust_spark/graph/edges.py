@@ -35,7 +35,10 @@ _WEIGHT_RANGE = (1e-100, 1e100)
 
 @dataclass(frozen=True)
 class Edges:
-    """The netted log. `pairs` has `unit`, `item` and `weight`, which is 0 where no edge is left."""
+    """The netted log. `pairs` has `unit`, `item` and `weight`, which is 0 where no edge is left.
+
+    `id_bytes` is the mean length of a pair's two ids.
+    """
 
     pairs: DataFrame
     pair_count: int
@@ -44,6 +47,7 @@ class Edges:
     smallest_weight: float
     left_out: dict[str, int]
     fingerprint: str
+    id_bytes: int
 
     @property
     def frame(self) -> DataFrame:
@@ -147,15 +151,20 @@ def net(log: LogRows, scratch: Scratch) -> Edges:
 def describe(pairs: DataFrame, blanks: dict[str, int]) -> Edges:
     """Count and fingerprint netted pairs, in one pass."""
     positive = F.when(F.col("weight") > 0, F.col("weight"))
-    pair_count, edge_count, largest, smallest, digest = pairs.agg(
+    pair_count, edge_count, largest, smallest, digest, id_bytes = pairs.agg(
         F.count("*"),
         F.count(positive),
         F.max(positive),
         F.min(positive),
         fingerprint("unit", "item", "weight"),
+        F.sum(F.octet_length("unit") + F.octet_length("item")),
     ).collect()[0]
     left_out = {**blanks, "pairs_not_positive": pair_count - edge_count}
-    return Edges(pairs, pair_count, edge_count, largest or 1.0, smallest or 1.0, left_out, digest)
+    weights, mean_bytes = (
+        (largest or 1.0, smallest or 1.0),
+        -(-(id_bytes or 0) // max(pair_count, 1)),
+    )
+    return Edges(pairs, pair_count, edge_count, *weights, left_out, digest, mean_bytes)
 
 
 def _note_weight(column: str | None) -> None:

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
+import pandas as pd
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
@@ -15,19 +17,56 @@ from bipclust_spark.graph.normalize import Shares
 from bipclust_spark.store.scratch import Scratch
 
 
+class Split(Protocol):
+    """The graph as an assignment splits it, on Spark or in memory."""
+
+    @property
+    def units(self) -> DataFrame:
+        """Each `unit` of the log."""
+
+    @property
+    def linked_count(self) -> int:
+        """How many of them have an edge."""
+
+    def exposures(self, arms: Sequence[str]) -> DataFrame:
+        """For each assigned `unit` with an edge: its `degree`, `total` weight and `leak`.
+
+        For the n-th arm, `set_by_n` is Σ_j C[i,j] over the units j of that arm: the part of i's
+        exposure that it sets. `dosed_by_n` is its part of an item's dose, added up over i's items.
+        """
+
+    def pulls(self, units: DataFrame, values: Sequence[Column]) -> pd.DataFrame:
+        """By cluster: Σ_i value[i] C[i,j] over its units j and the units i of other clusters.
+
+        `values` are expressions on `units`. The result has a column for each, in their order.
+        """
+
+
 @dataclass(frozen=True)
 class Cells:
-    """The graph as an assignment splits it.
+    """A `Split` on Spark.
 
     `edges` are those of assigned units, with their `cluster` and `arm`. `frame` has a row for each
     item and cluster, with its `degree` and its `own_dose_weight` A[s,c]. A unit outside the
     experiment keeps its share of an item's dose, but no arm sets that share.
     """
 
+    units: DataFrame
     edges: DataFrame
     frame: DataFrame
     largest_dose: float
     largest_exposure: float
+
+    @property
+    def linked_count(self) -> int:
+        return self.units.where(F.col("degree") > 0).count()
+
+    def exposures(self, arms: Sequence[str]) -> DataFrame:
+        return _exposures(self, arms).join(self.units.select("unit", "total"), "unit")
+
+    def pulls(self, units: DataFrame, values: Sequence[Column]) -> pd.DataFrame:
+        table: pd.DataFrame = _pulls(self, units, values).toPandas()
+        return table.set_index("cluster")
 
 
 def cells(shares: Shares, assignment: DataFrame, scratch: Scratch) -> Cells:
@@ -40,15 +79,11 @@ def cells(shares: Shares, assignment: DataFrame, scratch: Scratch) -> Cells:
     frame = scratch.checkpoint(frame, "cells")
     # An item's dose is at most its degree times the largest share. A loose bound costs no digit.
     largest_dose = shares.largest_dose_weight * (shares.items.agg(F.max("degree")).collect()[0][0])
-    return Cells(edges, frame, largest_dose, largest_dose * shares.largest_exposure_weight)
+    largest_exposure = largest_dose * shares.largest_exposure_weight
+    return Cells(shares.units, edges, frame, largest_dose, largest_exposure)
 
 
-def exposures(graph: Cells, arms: Sequence[str]) -> DataFrame:
-    """For each assigned unit with an edge: its `degree`, its `leak`, and for the n-th arm
-
-    `set_by_n`   Σ_j C[i,j] over the units j of that arm: the part of i's exposure that it sets
-    `dosed_by_n` the part of an item's dose that it sets, added up over i's items
-    """
+def _exposures(graph: Cells, arms: Sequence[str]) -> DataFrame:
     names = [f"dosed_by_{number}" for number in range(len(arms))]
     doses = [
         exact_sum(
@@ -72,11 +107,7 @@ def exposures(graph: Cells, arms: Sequence[str]) -> DataFrame:
     )
 
 
-def pulls(graph: Cells, units: DataFrame, values: Sequence[Column]) -> DataFrame:
-    """Each `cluster`, and Σ_i value[i] C[i,j] over its units j and the units i of other clusters.
-
-    `values` are expressions on `units`. The result has a column for each, in their order.
-    """
+def _pulls(graph: Cells, units: DataFrame, values: Sequence[Column]) -> DataFrame:
     names = [f"value_{number}" for number in range(len(values))]
     table = units.select(
         "unit", "degree", *(v.alias(n) for v, n in zip(values, names, strict=True))

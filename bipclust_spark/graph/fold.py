@@ -2,22 +2,17 @@
 
 from __future__ import annotations
 
-from pyspark.sql import Column, DataFrame, Window
+from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
 from bipclust_spark.errors import InputError
 from bipclust_spark.graph.exact_sum import exact_sum
-from bipclust_spark.graph.joins import HUB_DEGREE, look_up
-from bipclust_spark.graph.model import pair_weight
+from bipclust_spark.graph.joins import look_up
 from bipclust_spark.graph.normalize import Shares
 
 # An item's pairs are joined in square tiles of about this many units on each side, so that the
 # work for a popular item is spread over many tasks.
 _TILE = 1_000
-# Sampled link weights are scaled to integers, so that their sums are exact. At this scale, a long
-# holds the sum of billions of them.
-_LINK_SCALE = 2.0**30
-_EDGES_PER_PARTNER = 3
 
 
 def checked_pairs(shares: Shares, hub_cap: int | None, max_pairs: int) -> int:
@@ -71,45 +66,6 @@ def units_left_out(shares: Shares, hub_cap: int | None) -> DataFrame:
         return shares.frame.select("unit").limit(0)
     smallest = shares.frame.groupBy("unit").agg(F.min("item_degree").alias("smallest"))
     return smallest.where(F.col("smallest") > hub_cap).select("unit")
-
-
-def links_of(folded: DataFrame) -> DataFrame:
-    """Any graph with `src`, `dst` and `weight` ≥ 0, in the form that `sampled_fold` returns."""
-    rows = folded.where((F.col("src") != F.col("dst")) & (F.col("weight") > 0))
-    largest = rows.agg(F.max("weight")).collect()[0][0] or 1.0
-    ends = node_of("src"), node_of("dst")
-    weight = F.ceil(F.col("weight") / largest * _LINK_SCALE)
-    pairs = rows.select(F.least(*ends), F.greatest(*ends), weight).toDF("src", "dst", "weight")
-    return pairs.groupBy("src", "dst").agg(F.sum("weight").alias("weight"))
-
-
-def sampled_fold(shares: Shares, partners: int, seed: int) -> DataFrame:
-    """A sample of the folded graph, as undirected links between nodes (see `node_of`).
-
-    The result has `src` < `dst`, and a `weight` that is proportional to the sampled part of
-    C[src, dst] + C[dst, src].
-
-    Each unit contributes about 3 × `partners` of its edges. An item's units are split at random
-    into buckets of about 2 × `partners`, and pairs are formed only within a bucket. The work is
-    therefore linear in the edges, and the pairs of a popular item count for less. A unit that is
-    a hub is left out, because it would be every other unit's nearest neighbour.
-    """
-    degree = F.col("unit_degree")
-    chosen = F.pmod(F.xxhash64(F.lit(seed), "item", "unit"), degree) < _EDGES_PER_PARTNER * partners
-    buckets = F.ceil(F.col("item_degree") / (2 * partners))
-    bucket = F.xxhash64("item", F.pmod(F.xxhash64(F.lit(seed), "unit", "item"), buckets))
-    sample = shares.frame.where(chosen & (degree <= HUB_DEGREE) & (F.col("item_degree") > 1))
-    edges = sample.select(bucket.alias("bucket"), node_of("unit").alias("node"), *shares.scaled)
-
-    src, dst = edges.toDF("bucket", "src", "a", "b"), edges.toDF("bucket", "dst", "c", "d")
-    pairs = src.join(dst.hint("merge"), "bucket", "inner").where(F.col("src") < F.col("dst"))
-    weight = F.ceil(pair_weight(*map(F.col, "abcd")) * _LINK_SCALE)
-    return pairs.groupBy("src", "dst").agg(F.sum(weight).alias("weight"))
-
-
-def node_of(unit: str) -> Column:
-    """A numeric id for each unit. If two hashes collide, those units merely start out merged."""
-    return F.xxhash64(unit)
 
 
 def _items(shares: Shares, hub_cap: int | None) -> DataFrame:

@@ -16,6 +16,9 @@ from bipclust_spark.store.scratch import Scratch
 
 _KNOWN_RELEASE = "0.11.0"
 
+# Maps rows of `node` and `parent` to rows of `node` and `root`, the smallest node of its component.
+Engine = Callable[[DataFrame, Scratch], DataFrame]
+
 
 def graph_maker(spark: SparkSession) -> Callable[[DataFrame, DataFrame], Any]:
     """The class `GraphFrame`, after a test query has shown that Spark has its jar."""
@@ -30,12 +33,8 @@ def graph_maker(spark: SparkSession) -> Callable[[DataFrame, DataFrame], Any]:
     return GraphFrame
 
 
-def components_engine(spark: SparkSession) -> Callable[[DataFrame, Scratch], DataFrame]:
-    """Connected components by GraphFrames, as a function of the type `components.Components`.
-
-    It maps rows of `node` and `parent` to rows of `node` and `root`, the smallest node of its
-    component.
-    """
+def components_engine(spark: SparkSession) -> Engine:
+    """Connected components by GraphFrames."""
     make_graph = graph_maker(spark)
 
     def components(parents: DataFrame, scratch: Scratch) -> DataFrame:

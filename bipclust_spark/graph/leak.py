@@ -38,24 +38,24 @@ class Measures:
 
 def measure(edges: Edges, clusters: DataFrame, model: Model, scratch: Scratch) -> Measures:
     """Measure `clusters` (`unit`, `cluster`), which must hold every unit that has an edge."""
-    return measure_shares(normalize(edges, model, scratch), clusters, scratch)
-
-
-def measure_shares(shares: Shares, clusters: DataFrame, scratch: Scratch) -> Measures:
-    """Measure `clusters` on a graph that is already normalized."""
+    shares = normalize(edges, model, scratch)
     leaks = scratch.checkpoint(unit_leaks(shares, clusters, scratch), "leaks")
     unassigned = F.min(F.when(F.col("cluster").isNull(), F.col("unit")))
-    example, missing, largest = leaks.agg(
-        unassigned, F.count_if(F.col("cluster").isNull()), F.max("unclustered")
-    ).collect()[0]
+    example, missing = leaks.agg(unassigned, F.count_if(F.col("cluster").isNull())).collect()[0]
     if missing:
         samples = compare_units(clusters, shares.units).samples("the assignment", "the edges")
         raise InputError(
             f"{missing:,} units with edges are not in the assignment, such as {example!r}; "
             f"to measure it on a later period, give those edges as --holdout. {samples}"
         )
+    return measures_of(leaks, model)
 
-    top = _histogram_end(largest, shares.model)
+
+def measures_of(leaks: DataFrame, model: Model) -> Measures:
+    """Summarize a stored table like that of `unit_leaks`."""
+    top = 1.0
+    if model != NORMALIZED:
+        top = _histogram_end(leaks.agg(F.max("unclustered")).collect()[0][0], model)
     bin_ = F.least(F.floor(F.col("leak") / top * _BINS), F.lit(_BINS - 1))
     counts = {row[0]: row[1] for row in leaks.groupBy(bin_).count().collect()}
     sums = [exact_sum(F.col(name), top).alias(name) for name in ("leak", "unclustered")]
@@ -71,7 +71,7 @@ def measure_shares(shares: Shares, clusters: DataFrame, scratch: Scratch) -> Mea
         by_cluster = by_cluster.sort_values("cluster")
         leaked, unclustered = by_cluster["leak"].sum(), by_cluster["unclustered"].sum()
         summary = _summary(by_cluster["size"].to_numpy(), leaked, unclustered, histogram, top)
-    return Measures(summary, leaks.drop("unclustered"))
+    return Measures(summary, leaks.select("unit", "cluster", "leak"))
 
 
 def singletons(units: int) -> dict[str, Any]:

@@ -20,6 +20,8 @@ import scipy.sparse as sp
 
 # A NumPy array or a Spark column: formulas written for it serve both paths.
 Values = TypeVar("Values", bound=Any)
+# Up to this many, a table of all items by all clusters is quicker than to find those in use.
+_CELLS_PER_EDGE = 4
 
 
 @dataclass(frozen=True)
@@ -96,14 +98,22 @@ def unit_leaks(
 
     Their sum is the objective H of Lemma 3.2.
     """
-    unit, item = rows_of(dose_weights), dose_weights.indices
-    _, cell = np.unique(
-        item.astype(np.int64) * (labels.max() + 1) + labels[unit], return_inverse=True
-    )
-    of_item = np.bincount(item, dose_weights.data)[item]
-    of_own_cluster = np.bincount(cell, dose_weights.data)[cell]
-    edge_leaks = edge_leak(exposure_weights.data, of_item, of_own_cluster)
-    return np.maximum(np.bincount(unit, edge_leaks, len(labels)), 0.0)
+    return np.maximum(signed_leaks(dose_weights, exposure_weights, labels), 0.0)
+
+
+def signed_leaks(
+    dose_weights: sp.csr_array, exposure_weights: sp.csr_array, labels: np.ndarray
+) -> np.ndarray:
+    """As `unit_leaks`, for shares of either sign."""
+    unit, item, a = rows_of(dose_weights), dose_weights.indices, dose_weights.data
+    clusters, of_own_cluster = int(labels.max(initial=0)) + 1, a
+    if np.bincount(labels).max(initial=0) > 1:
+        cell = item.astype(np.int64) * clusters + labels[unit]
+        if dose_weights.shape[1] * clusters > _CELLS_PER_EDGE * len(a):
+            _, cell = np.unique(cell, return_inverse=True)
+        of_own_cluster = np.bincount(cell, a)[cell]
+    edge_leaks = edge_leak(exposure_weights.data, np.bincount(item, a)[item], of_own_cluster)
+    return np.bincount(unit, edge_leaks, len(labels))
 
 
 def random_cluster_leak(unit_randomized: float, sizes: np.ndarray) -> float:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from bipclust_spark.graph.edges import Edges
@@ -32,29 +32,10 @@ class Shares:
     largest_dose_weight: float
     largest_exposure_weight: float
 
-    @property
-    def scaled(self) -> list[Column]:
-        """`dose_weight` and `exposure_weight` for the kernels: at most 1, in single precision."""
-        largest = {
-            "dose_weight": self.largest_dose_weight,
-            "exposure_weight": self.largest_exposure_weight,
-        }
-        return [(F.col(name) / top).cast("float").alias(name) for name, top in largest.items()]
 
-
-def unit_totals(edges: Edges, scratch: Scratch) -> DataFrame:
-    """Each `unit` of the log, with its `degree` and its `total` weight."""
-    return scratch.checkpoint(_totals(edges.pairs, "unit", edges), "units")
-
-
-def normalize(
-    edges: Edges, model: Model, scratch: Scratch, units: DataFrame | None = None
-) -> Shares:
-    """Divide each weight by its item's and its unit's total, as the model asks (Equation 2).
-
-    `units` is the result of `unit_totals`, for a caller that has it already.
-    """
-    units = unit_totals(edges, scratch) if units is None else units
+def normalize(edges: Edges, model: Model, scratch: Scratch) -> Shares:
+    """Divide each weight by its item's and its unit's total, as the model asks (Equation 2)."""
+    units = scratch.checkpoint(_totals(edges.pairs, "unit", edges), "units")
     items = scratch.checkpoint(_totals(edges.frame, "item", edges), "items")
     weight, item_total = F.col("weight"), F.col("item_total")
     frame = _with_totals(edges.frame, units, items).select(

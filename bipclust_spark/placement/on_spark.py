@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from pyspark.sql import Column, DataFrame, SparkSession, Window
+from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from bipclust_spark.graph.cells import WeightCells
@@ -15,13 +15,12 @@ from bipclust_spark.store.designs import PLACEMENT_SCHEMA
 
 def holdings_on_spark(cells: WeightCells, sizes: np.ndarray) -> Holdings:
     """As `fitting.holdings_of`. It collects at most `CHOICES` rows for each of `MAX_ITEMS`."""
-    by_weight = Window.partitionBy("item").orderBy(F.desc("weight"), "cluster")
-    ranked = cells.frame.withColumn("rank", F.row_number().over(by_weight) - 1)
-    kept = ranked.where(F.col("rank") < CHOICES)
+    kept = cells.frame.where(F.col("rank") < CHOICES)
     if cells.item_count > MAX_ITEMS:
         heaviest = kept.where(F.col("rank") == 0).orderBy(F.desc("total"), "item").limit(MAX_ITEMS)
         kept = kept.join(heaviest.select("item"), "item", "left_semi")
-    table = kept.select("item", "cluster", "rank", "weight", "total", "audience").toPandas()
+    columns = "item", "cluster", "rank", "weight", "total", "audience"
+    table = cells.named(kept).select(*columns).toPandas()
     return Holdings(table, sizes, cells.by_cluster(len(sizes), F.col("weight"))[0])
 
 

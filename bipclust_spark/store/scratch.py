@@ -23,9 +23,18 @@ from bipclust_spark.filesystems.hadoop import cause_of
 from bipclust_spark.filesystems.locate import Location, locate
 from bipclust_spark.filesystems.runtime import is_connect, on_databricks, runs_here
 from bipclust_spark.progress import log
+from bipclust_spark.store.journal import Journal
 from bipclust_spark.store.temporary import temporary_folder
 
 _SCHEMA = re.compile(r"((\w+|`[^`]+`)(\.(\w+|`[^`]+`))?)?")
+
+
+def write_stage(frame: DataFrame, folder: Location, by: str | None) -> None:
+    """A table that is split `by` a column holds messages, whose bodies no dictionary shortens."""
+    if by is None:
+        frame.write.parquet(folder.uri)
+    else:
+        frame.write.option("parquet.enable.dictionary", "false").partitionBy(by).parquet(folder.uri)
 
 
 class Scratch:
@@ -35,6 +44,8 @@ class Scratch:
     Spark runs on this machine, and else below `fallback`. With no fallback either, they are
     tables in the current schema under Connect and on Databricks, and else go to the user's home
     on the default file system.
+
+    A command that can be resumed sets `journal`, for the stages that must outlive a killed run.
     """
 
     def __init__(
@@ -44,6 +55,7 @@ class Scratch:
         fallback: Location | None = None,
     ) -> None:
         self.spark = spark
+        self.journal: Journal | None = None
         self._name = f"_bipclust_{uuid.uuid4().hex[:12]}"
         self._numbers = itertools.count()
         self._checkpoints: dict[int, tuple[DataFrame, Callable[[], object]]] = {}
@@ -89,13 +101,16 @@ class Scratch:
     def __exit__(self, *error: object) -> None:
         self.close()
 
-    def checkpoint(self, frame: DataFrame, name: str) -> DataFrame:
-        """Compute `frame` once, and return it with no history. `name` labels its files."""
+    def checkpoint(self, frame: DataFrame, name: str, by: str | None = None) -> DataFrame:
+        """Compute `frame` once, and return it with no history. `name` labels its files.
+
+        With `by`, the rows with one value of that column can be read without the others.
+        """
         label = re.sub(r"\W", "_", f"{next(self._numbers)}_{name}", flags=re.ASCII)
         remove: Callable[[], object]
         if isinstance(self._place, Location):
             folder = self._place / label
-            frame.write.parquet(folder.uri)
+            write_stage(frame, folder, by)
             stored = self.spark.read.schema(frame.schema).parquet(folder.pattern)
             remove = folder.delete
         else:

@@ -51,11 +51,6 @@ def test_the_length_of_the_ids_counts(spark, unit):
     assert 2**20 / 5 < allowed * row_bytes < 2**20
 
 
-def test_a_small_graph_is_not_measured():
-    small = SimpleNamespace(pair_count=10_000)
-    assert task_edges_of(driver("4g", "0"), None, small) == 2**24
-
-
 COLLECT_UUIDS = """
 import pytest
 from bipclust_spark import InputError

@@ -142,7 +142,7 @@ def test_the_two_paths_share_their_formulas(spark, scratch):
 
     found = here.earlier.cluster(SearchOptions(4, "fast"), weighting, cut)
     edges = weighted_edges(there.earlier.dated, weighting, cut, scratch)
-    holdings = FoundOnSpark(edges, None, found.frame(spark), 4, scratch).holdings
+    holdings = FoundOnSpark(edges, found.frame(spark), 4, scratch).holdings
     rule = Rule(4, 0, fit_table(found.holdings, Arrivals()), "by_item")
     assert fit_table(holdings, Arrivals()) == rule.items
     strata = np.array([0, 1, 1, 0])

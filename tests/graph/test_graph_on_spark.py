@@ -2,7 +2,6 @@ import math
 
 import numpy as np
 import pytest
-import scipy.sparse as sp
 from chispa import assert_df_equality
 from definitions import by_row, fold_of, frame_of, leaks_of, random_weights
 from pyspark.sql import functions as F
@@ -68,21 +67,6 @@ def test_the_fold_matches_its_definition_when_items_are_joined_in_tiles(shares, 
     for src, dst, weight in folding.fold(shares).collect():
         found[int(src[1:]), int(dst[1:])] = weight
     np.testing.assert_allclose(found, fold_of(WEIGHTS), atol=1e-14)
-
-
-def test_a_sample_with_room_for_every_pair_is_the_whole_fold(spark, shares):
-    row = dict(clusters_of(spark, range(40)).select(folding.node_of("unit"), "cluster").collect())
-    found = np.zeros((40, 40))
-    for src, dst, weight in folding.sampled_fold(shares, partners=40, seed=0).collect():
-        found[row[src], row[dst]] = found[row[dst], row[src]] = weight
-    ties = (fold_of(WEIGHTS) + fold_of(WEIGHTS).T) * (1 - np.eye(40))
-    np.testing.assert_allclose(found / found.sum(), ties / ties.sum(), atol=1e-8)
-
-
-def test_the_sampled_fold_of_a_hub_is_linear_in_its_units(spark, scratch):
-    edges = read_edges(spark, frame_of(spark, sp.csr_array(np.ones((2000, 1)))), scratch)
-    links = folding.sampled_fold(normalize(edges, NORMALIZED, scratch), partners=2, seed=0)
-    assert links.count() == pytest.approx(2 * 2000, rel=0.15)
 
 
 @pytest.mark.parametrize("model", [(True, True), (False, False)])

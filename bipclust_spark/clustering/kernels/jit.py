@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import re
 from collections.abc import Callable, Iterator
 from functools import cache
 from importlib.resources import files
@@ -15,18 +16,32 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # No fast-math: fused or reordered arithmetic would make results differ between processors.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+_COMPILED = re.compile(rb"^(@(kernel|nonallocating|inline)$|from numba)", re.MULTILINE)
+
+
+def _accepted(options: dict[str, Any]) -> dict[str, Any]:
+    """These options if this Numba compiles with them, and else none. They change only speed."""
+    try:
+        numba.njit("void()", **options)(lambda: None)
+    except Exception:  # No type is promised for the failure of an option that is not public.
+        return {}
+    return options
+
+
+_NO_COUNTING = _accepted({"_nrt": False})
+INLINE_OPTIONS = _OPTIONS | _NO_COUNTING | _accepted({"forceinline": True})
 
 
 @cache
-def _source_digest() -> str:
+def source_digest() -> str:
     """A digest of all the source that kernels are compiled from, to name their cached code.
 
     Numba invalidates a cached function only when its own file changes. Without the digest, it would
     keep stale copies of the functions that it calls in other files.
     """
     model = files("bipclust_spark.graph") / "model.py"
-    text = b"".join([*_sources(files(__package__)), model.read_bytes()])
-    return hashlib.blake2b(text, digest_size=4).hexdigest()
+    compiled = [text for text in _sources(files(__package__)) if _COMPILED.search(text)]
+    return hashlib.blake2b(b"".join([*compiled, model.read_bytes()]), digest_size=4).hexdigest()
 
 
 def _sources(folder: Any) -> Iterator[bytes]:
@@ -40,7 +55,7 @@ def _sources(folder: Any) -> Iterator[bytes]:
 
 def kernel(function: Function, **options: Any) -> Function:
     """Compile on first use, and keep the machine code between runs if a folder is writable."""
-    function.__qualname__ += f"_{_source_digest()}"
+    function.__qualname__ += f"_{source_digest()}"
     try:
         return numba.njit(cache=True, **_OPTIONS, **options)(function)
     except RuntimeError:
@@ -49,12 +64,12 @@ def kernel(function: Function, **options: Any) -> Function:
 
 def nonallocating(function: Function) -> Function:
     """A kernel that allocates no array, and is compiled without Numba's reference counting."""
-    return kernel(function, _nrt=False)
+    return kernel(function, **_NO_COUNTING)
 
 
 def inline(function: Function) -> Function:
     """A nonallocating kernel that is inlined into its callers."""
-    return numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function)
+    return numba.njit(**INLINE_OPTIONS)(function)
 
 
 @inline
@@ -67,12 +82,17 @@ def draw(seed: int, counter: int) -> float:
 
 
 @kernel
+def draws(seed: int, counters: np.ndarray) -> np.ndarray:
+    """The `draw` of each of `counters`."""
+    values = np.empty(len(counters))
+    for index in range(len(counters)):
+        values[index] = draw(seed, counters[index])
+    return values
+
+
 def uniform(seed: int, count: int) -> np.ndarray:
     """Uniform random numbers that, unlike those of NumPy, stay the same in every release."""
-    values = np.empty(count)
-    for index in range(count):
-        values[index] = draw(seed, index)
-    return values
+    return draws(seed, np.arange(count))
 
 
 def derive(seed: int, *purpose: object) -> int:

@@ -6,12 +6,14 @@ in the kernels, a and b are the dose and exposure weights of Equation (2).
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from bipclust_spark.clustering.kernels.jit import kernel
+from bipclust_spark.clustering.kernels.jit import kernel, nonallocating
+from bipclust_spark.clustering.kernels.threads import SERIAL, ThreadPool
 
 
 class Level(NamedTuple):
@@ -76,81 +78,115 @@ def members_of(group: np.ndarray, groups: int) -> tuple[np.ndarray, np.ndarray]:
     return first[:-1], order
 
 
-def contract(level: Level, parent: np.ndarray) -> Level:
+def contract(level: Level, parent: np.ndarray, pool: ThreadPool = SERIAL) -> Level:
     """Merge the nodes that have the same `parent`, by adding up their rows.
 
     A clustering of the result has the same H as its projection onto `level`.
     """
-    return _gather(level, *members_of(parent, parent.max() + 1))
+    return _gather(level, *members_of(parent, parent.max() + 1), pool)
 
 
-def select(level: Level, nodes: np.ndarray) -> Level:
+def select(level: Level, nodes: np.ndarray, pool: ThreadPool = SERIAL) -> Level:
     """The level that has only these nodes, in this order."""
-    return _gather(level, np.arange(len(nodes) + 1), nodes)
+    return _gather(level, np.arange(len(nodes) + 1), nodes, pool)
 
 
-@kernel
-def _gather(level: Level, first: np.ndarray, order: np.ndarray) -> Level:
+def _empty(nodes: int, edges: int, items: int) -> Level:
+    shares = np.empty(edges, np.float32), np.empty(edges, np.float32)
+    start, size = np.zeros(nodes + 1, np.int64), np.zeros(nodes, np.int64)
+    return Level(start, np.empty(edges, np.int32), *shares, size, items)
+
+
+def _spans(level: Level, start: np.ndarray, pool: ThreadPool) -> list[tuple[int, int]]:
+    """Spans of nodes that each need a counter for every item. Those must not outweigh the edges."""
+    return pool.spans(start, min(pool.cores, 2 * level.edges // max(level.items, 1)))
+
+
+def _gather(level: Level, first: np.ndarray, order: np.ndarray, pool: ThreadPool) -> Level:
     """Build a level whose node g is the union of the nodes order[first[g]:first[g+1]].
 
-    An item that is left with one node cannot be cut, and is dropped. The others are renumbered in
-    order of first use, which puts the items of neighbouring nodes side by side in memory.
+    An item that is left with one node cannot be cut, and is dropped.
     """
-    nodes = len(first) - 1
-    last = np.full(level.items, -1, np.int32)
-    degree = np.zeros(level.items, np.int32)
-    for node in range(nodes):
-        for child in order[first[node] : first[node + 1]]:
-            for item in level.item[level.start[child] : level.start[child + 1]]:
-                degree[item] += last[item] != node
-                last[item] = node
-    edges = degree[degree > 1].sum()
+    room = np.append(0, np.cumsum(np.diff(level.start)[order]))[first]
+    spans = _spans(level, room, pool)
+    parts = [_empty(stop - at, room[stop] - room[at], level.items) for at, stop in spans]
+    degrees = np.zeros((len(spans), level.items), np.int32)
+    numbers = range(len(spans))
+    pool.map(lambda n: _add_rows(level, first[spans[n][0] :], order, parts[n], degrees[n]), numbers)
 
-    start, size = np.zeros(nodes + 1, np.int64), np.zeros(nodes, np.int64)
-    items = np.empty(edges, np.int32)
-    a, b = np.zeros(edges, np.float32), np.zeros(edges, np.float32)
-    renamed, slot = np.full(level.items, -1, np.int32), np.full(level.items, -1, np.int64)
-    used = filled = 0
-    for node in range(nodes):
-        for child in order[first[node] : first[node + 1]]:
-            size[node] += level.size[child]
-            for edge in range(level.start[child], level.start[child + 1]):
-                item = level.item[edge]
-                if degree[item] < 2:
-                    continue
-                if renamed[item] < 0:
-                    renamed[item] = used
-                    used += 1
-                if slot[item] < start[node]:
-                    slot[item] = filled
-                    items[filled] = renamed[item]
-                    filled += 1
-                a[slot[item]] += level.dose_weight[edge]
-                b[slot[item]] += level.exposure_weight[edge]
-        start[node + 1] = filled
-    return Level(start, items, a, b, size, used)
+    is_kept = degrees.sum(axis=0, dtype=np.int32) > 1
+    renamed = np.where(is_kept, np.cumsum(is_kept, dtype=np.int32) - 1, np.int32(-1))
+    offsets = np.cumsum([0, *pool.map(lambda degree: degree.sum(where=is_kept), degrees)])
+    whole = _empty(len(first) - 1, offsets[-1], int(is_kept.sum()))
+    pool.map(lambda n: _copy_rows(parts[n], renamed, whole, spans[n][0], offsets[n]), numbers)
+    return whole
 
 
 @kernel
-def transpose(level: Level) -> Level:
-    """The same edges by item: row s lists the nodes of item s."""
-    start = np.zeros(level.items + 2, np.int64)
-    for item in level.item:
-        start[item + 2] += 1
-    for item in range(level.items):
-        start[item + 2] += start[item + 1]
-    nodes = np.empty_like(level.item)
-    a, b = np.empty_like(level.dose_weight), np.empty_like(level.exposure_weight)
-    for node in range(len(level.size)):
+def _add_rows(
+    level: Level, first: np.ndarray, order: np.ndarray, part: Level, degree: np.ndarray
+) -> None:
+    """Fill `part` with the sums of the rows of each group, and count each item's groups."""
+    slot, filled = np.full(level.items, -1), 0
+    for node in range(len(part.size)):
+        for at in range(first[node], first[node + 1]):
+            child = order[at]
+            part.size[node] += level.size[child]
+            for edge in range(level.start[child], level.start[child + 1]):
+                item = level.item[edge]
+                if slot[item] < part.start[node]:
+                    slot[item], part.item[filled] = filled, item
+                    part.dose_weight[filled] = part.exposure_weight[filled] = 0
+                    degree[item] += 1
+                    filled += 1
+                part.dose_weight[slot[item]] += level.dose_weight[edge]
+                part.exposure_weight[slot[item]] += level.exposure_weight[edge]
+        part.start[node + 1] = filled
+
+
+@nonallocating
+def _copy_rows(part: Level, renamed: np.ndarray, whole: Level, first: int, filled: int) -> None:
+    """Copy `part` into `whole` from the node `first` on, without the items that have no name."""
+    for node in range(len(part.size)):
+        for edge in range(part.start[node], part.start[node + 1]):
+            if renamed[part.item[edge]] >= 0:
+                whole.item[filled] = renamed[part.item[edge]]
+                whole.dose_weight[filled] = part.dose_weight[edge]
+                whole.exposure_weight[filled] = part.exposure_weight[edge]
+                filled += 1
+        whole.start[first + node + 1], whole.size[first + node] = filled, part.size[node]
+
+
+def transpose(level: Level, pool: ThreadPool = SERIAL) -> Level:
+    """The same edges by item: row s lists the nodes of item s, in ascending order."""
+    spans = _spans(level, level.start, pool)
+    counts = pool.map(partial(_count_items, level), spans)
+    by_item = _empty(level.items, level.edges, level.nodes)
+    np.cumsum(sum(counts), out=by_item.start[1:])
+    cursors = [by_item.start[:-1].copy()]
+    for count in counts[:-1]:
+        cursors.append(cursors[-1] + count)
+    pool.map(lambda n: _scatter(level, spans[n], cursors[n], by_item), range(len(spans)))
+    return by_item
+
+
+@kernel
+def _count_items(level: Level, span: tuple[int, int]) -> np.ndarray:
+    counts = np.zeros(level.items, np.int32)
+    for edge in range(level.start[span[0]], level.start[span[1]]):
+        counts[level.item[edge]] += 1
+    return counts
+
+
+@nonallocating
+def _scatter(level: Level, span: tuple[int, int], cursor: np.ndarray, by_item: Level) -> None:
+    for node in range(span[0], span[1]):
         for edge in range(level.start[node], level.start[node + 1]):
-            slot = start[level.item[edge] + 1]
-            start[level.item[edge] + 1] += 1
-            nodes[slot], a[slot], b[slot] = (
-                node,
-                level.dose_weight[edge],
-                level.exposure_weight[edge],
-            )
-    return Level(start[:-1], nodes, a, b, np.zeros(level.items, np.int64), len(level.size))
+            slot = cursor[level.item[edge]]
+            cursor[level.item[edge]] += 1
+            by_item.item[slot] = node
+            by_item.dose_weight[slot] = level.dose_weight[edge]
+            by_item.exposure_weight[slot] = level.exposure_weight[edge]
 
 
 @kernel

@@ -20,7 +20,7 @@ from bipclust_spark.clustering.kernels.coarsen.growth import grow
 from bipclust_spark.clustering.kernels.coarsen.locality import localized
 from bipclust_spark.clustering.kernels.coarsen.merging import Hierarchy, hierarchy_of
 from bipclust_spark.clustering.kernels.jit import derive
-from bipclust_spark.clustering.kernels.level import Level, internal_weight, level_of
+from bipclust_spark.clustering.kernels.level import Level, internal_weight, level_of, select
 from bipclust_spark.clustering.kernels.refine.anneal import (
     END_TEMPERATURE,
     START_TEMPERATURE,
@@ -28,8 +28,9 @@ from bipclust_spark.clustering.kernels.refine.anneal import (
     cooling_schedule,
 )
 from bipclust_spark.clustering.kernels.refine.balance import Bounds, bounds_of, rebalance
-from bipclust_spark.clustering.kernels.refine.gains import state_of
 from bipclust_spark.clustering.kernels.refine.greedy import swap_pass
+from bipclust_spark.clustering.kernels.refine.sums import state_of
+from bipclust_spark.clustering.kernels.refine.tiles import anneal_in_tiles
 from bipclust_spark.clustering.kernels.threads import ThreadPool, all_cores
 
 
@@ -58,6 +59,8 @@ class Effort(NamedTuple):
 
         A tiny graph has no coarse levels at which to escape a poor start, so it gets more.
         """
+        if level.load > _LARGE_LOAD and self.generations_for(level) == 1:
+            return 1
         each = np.clip(_TINY_LOAD // level.load, 1, _MAX_STARTS)
         return self.population * int(each)
 
@@ -76,6 +79,7 @@ _COARSEST = ((16, 1 / 6), (3, 1 / 2))
 # sweeps, up to this multiple of the usual number.
 _COARSE_WORK, _MAX_SWEEPS = 0.4, 32
 _TINY_LOAD, _MAX_STARTS = 4000, 8
+_LARGE_LOAD = 500_000
 _NEGLIGIBLE_CUT = 0.01  # as a fraction of H under unit-level randomization
 
 
@@ -91,7 +95,7 @@ def search(
     exposure_weights: sp.csr_array,
     clusters: int,
     *,
-    effort: str,
+    effort: str | Effort,
     seed: int,
     max_ratio: float,
     sizes: np.ndarray | None = None,
@@ -100,81 +104,84 @@ def search(
 
     For the balance, a row counts as one unit, or as its entry of `sizes`.
     """
-    level, order = localized(level_of(dose_weights, exposure_weights, sizes))
+    with ThreadPool(all_cores()) as pool:
+        level, order = localized(level_of(dose_weights, exposure_weights, sizes), pool)
     bounds = bounds_of(int(level.size.sum()), clusters, max_ratio)
     labels = np.empty_like(order)
-    labels[order] = evolve(level, bounds, EFFORTS[effort], seed)
+    labels[order] = evolve(
+        level, bounds, EFFORTS[effort] if isinstance(effort, str) else effort, seed
+    )
     return labels
 
 
 def evolve(level: Level, bounds: Bounds, effort: Effort, seed: int) -> np.ndarray:
-    """Improve a population of solutions in parallel, and return the labels of the best."""
-    members, clusters, cores = range(effort.population), len(bounds.low), all_cores()
-    cores_per_member = -(-cores // effort.population)
-    shared = _hierarchy(level, clusters, _COARSEST[0], effort.window, seed, None, cores)
+    """Improve a population of solutions side by side, and return the labels of the best."""
+    clusters, cores = len(bounds.low), all_cores()
+
+    def coarsen(level: Level, shape: int, seed: int, groups: np.ndarray | None = None) -> Hierarchy:
+        nodes_per_cluster, largest_share = _COARSEST[shape % len(_COARSEST)]
+        largest = max(int(level.size.sum() / clusters * largest_share), 2)
+        fewest = nodes_per_cluster * clusters
+        return hierarchy_of(level, largest, fewest, effort.window, seed, groups, pool)
 
     def initial_solution(member: int) -> Solution:
         own_seed = derive(seed, 0, member)
-        coarsest = _COARSEST[member % len(_COARSEST)]
-        above = _hierarchy(
-            shared.levels[-1], clusters, coarsest, effort.window, own_seed, None, cores_per_member
-        )
+        above = coarsen(shared.levels[-1], member, own_seed)
         hierarchy = Hierarchy(shared.levels + above.levels[1:], shared.parents + above.parents)
-        labels = grow(hierarchy.levels[-1], clusters, own_seed)
-        return _uncoarsen(hierarchy, labels, bounds, effort.sweeps, own_seed)
+        labels = grow(hierarchy.levels[-1], clusters, own_seed, pool)
+        return _uncoarsen(hierarchy, labels, bounds, effort.sweeps, own_seed, pool)
 
     def offspring(generation: int, member: int) -> Solution:
         parent, own_seed = population[member], derive(seed, generation, member)
         mate = population[(member + 1 + generation % (len(population) - 1)) % len(population)]
-        coarsest = _COARSEST[(generation + member) % len(_COARSEST)]
         groups = parent.labels * clusters + mate.labels
-        hierarchy = _hierarchy(
-            level, clusters, coarsest, effort.window, own_seed, groups, cores_per_member
-        )
+        hierarchy = coarsen(level, generation + member, own_seed, groups)
         labels = hierarchy.lift(parent.labels)
-        child = _uncoarsen(hierarchy, labels, bounds, effort.sweeps, own_seed)
+        child = _uncoarsen(hierarchy, labels, bounds, effort.sweeps, own_seed, pool)
         return child if child.internal_weight > parent.internal_weight else parent
 
-    with ThreadPool(cores) as pool:
-        population = pool.map(initial_solution, range(effort.starts_for(level)))
+    # A member waits for its tasks in `pool`, so it needs a thread of another pool.
+    with ThreadPool(cores) as members, ThreadPool(cores) as pool:
+        shared = coarsen(level, 0, seed)
+        population = members.map(initial_solution, range(effort.starts_for(level)))
         while len(population) > effort.population:
             del population[int(np.argmin([each.internal_weight for each in population]))]
         for generation in range(1, effort.generations_for(level)):
             best = max(each.internal_weight for each in population)
             if generation == 1 and _cut_is_negligible(level, best):
                 break
-            population = pool.map(partial(offspring, generation), members)
+            population = members.map(partial(offspring, generation), range(effort.population))
     return max(population, key=lambda each: each.internal_weight).labels
 
 
-def _hierarchy(
-    level: Level,
-    clusters: int,
-    coarsest: tuple[int, float],
-    window: int,
-    seed: int,
-    groups: np.ndarray | None,
-    cores: int,
-) -> Hierarchy:
-    nodes_per_cluster, largest_share = coarsest
-    largest = max(int(level.size.sum() / clusters * largest_share), 2)
-    return hierarchy_of(level, largest, nodes_per_cluster * clusters, window, seed, groups, cores)
-
-
 def _uncoarsen(
-    hierarchy: Hierarchy, labels: np.ndarray, bounds: Bounds, sweeps: int, seed: int
+    hierarchy: Hierarchy,
+    labels: np.ndarray,
+    bounds: Bounds,
+    sweeps: int,
+    seed: int,
+    pool: ThreadPool,
 ) -> Solution:
     """Anneal each level, starting from `labels` of the coarsest. Then rebalance and swap."""
+    finest, lines = hierarchy.levels[0], hierarchy.lines(np.argsort(labels, kind="stable"))
     for depth, level in reversed(list(enumerate(hierarchy.levels))):
-        state = state_of(level, labels, len(bounds.low))
-        factor = min(_COARSE_WORK * hierarchy.levels[0].load / level.load, _MAX_SWEEPS)
+        factor = min(_COARSE_WORK * finest.load / level.load, _MAX_SWEEPS)
         level_sweeps = int(sweeps * factor) if depth else sweeps
         temperatures = cooling_schedule(START_TEMPERATURE, END_TEMPERATURE, level_sweeps)
-        anneal(level, state, bounds, temperatures, derive(seed, "anneal", depth))
-        labels = state.labels[hierarchy.parents[depth - 1]] if depth else state.labels
-    rebalance(level, state, bounds)
-    swap_pass(level, state, bounds)
-    return Solution(internal_weight(level, state.labels), state.labels)
+        own_seed, order = derive(seed, "anneal", depth), np.arange(level.nodes)
+        if finest.load > _LARGE_LOAD:
+            order = lines[depth]
+            level = select(level, order, pool)
+            state = anneal_in_tiles(level, labels[order], bounds, temperatures, own_seed, pool)
+        else:
+            state = state_of(level, labels, len(bounds.low))
+            anneal(level, state, bounds, temperatures, own_seed)
+        if not depth:
+            rebalance(level, state, bounds)
+            swap_pass(level, state, bounds, pool)
+        labels[order] = state.labels
+        labels = labels[hierarchy.parents[depth - 1]] if depth else labels
+    return Solution(internal_weight(level, state.labels), labels)
 
 
 def _cut_is_negligible(level: Level, inside: float) -> bool:

@@ -1,1 +1,1 @@
-"""The algorithm of Appendix H as Spark stages, for a graph too large for one process."""
+"""The blockwise stages on Spark: DataFrames in, messages as rows, and DataFrames out."""

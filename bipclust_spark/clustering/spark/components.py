@@ -1,41 +1,46 @@
-"""Connected components of the links from each node to its closest neighbour."""
+"""Connected components by an engine that works on DataFrames, such as GraphFrames."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Iterator
+from functools import partial
 
-from pyspark.sql import DataFrame, Window
+import numpy as np
+import pandas as pd
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from bipclust_spark.store.scratch import Scratch
+from bipclust_spark.clustering.blockwise.affinity import Components
+from bipclust_spark.clustering.blockwise.components import Arrived, Pointers, walk_to_roots
+from bipclust_spark.clustering.blockwise.messages import Inbox, Message
+from bipclust_spark.clustering.spark.network import SparkMail, SparkNetwork
+from bipclust_spark.graph.graphframes import Engine
 
-# Maps rows of `node` and `parent` to rows of `node` and `root`, the smallest node of its component.
-Components = Callable[[DataFrame, Scratch], DataFrame]
-_MAX_JUMPS = 40
-
-
-def jump_to_roots(parents: DataFrame, scratch: Scratch) -> DataFrame:
-    """Connected components by pointer jumping: each join doubles the distance followed.
-
-    Affinity is symmetric, so every chain ends in a node that points to itself, or in two that point
-    to each other. The smaller of those represents the component until every pointer has arrived
-    there.
-    """
-    above = parents.select(F.col("node").alias("parent"), F.col("parent").alias("grandparent"))
-    arrived = F.col("grandparent") == F.col("node")
-    pointer = F.when(arrived, F.least("node", "parent")).otherwise(F.col("grandparent"))
-    pointers = parents.join(above, "parent", "inner").select(
-        "node", pointer.alias("pointer"), arrived.alias("arrived")
-    )
-    for _ in range(_MAX_JUMPS):
-        pointers = scratch.checkpoint(_jump(_jump(pointers)), "pointers")
-        if pointers.where(~F.col("arrived")).isEmpty():
-            least = F.min("node").over(Window.partitionBy("pointer"))
-            return pointers.select("node", least.alias("root"))
-    raise RuntimeError("the links to the closest neighbours form a cycle")
+_POINTERS = "node long, closest long, size long, load long"
 
 
-def _jump(pointers: DataFrame) -> DataFrame:
-    ahead = pointers.toDF("via", "pointer", "arrived")
-    behind = pointers.select("node", F.col("pointer").alias("via"))
-    return behind.join(ahead, "via", "inner").drop("via")
+def components_by(engine: Engine | None) -> Components:
+    """The built-in algorithm, or one that gives the same roots by `engine`."""
+    return walk_to_roots if engine is None else partial(_by_engine, engine)
+
+
+def _by_engine(engine: Engine, network: SparkNetwork, start: SparkMail) -> SparkMail:
+    def rows() -> DataFrame:
+        table = network.table(_pointer_rows, _POINTERS, start.of(Pointers))
+        nodes = network.scratch.checkpoint(table, "pointers")
+        pointers = nodes.select("node", F.col("closest").alias("parent"))
+        found = engine(pointers, network.scratch).toDF("node", "component")
+        mutual = pointers.intersect(pointers.select("parent", "node")).join(found, "node")
+        roots = mutual.groupBy("component").agg(F.min("node").alias("root"))
+        rooted = nodes.join(found, "node").join(roots, "component")
+        return rooted.withColumn("to", (F.col("root") % network.tasks).cast("int"))
+
+    return network.store(network.post(rows, _arrived), "roots")[0]
+
+
+def _pointer_rows(inbox: Inbox) -> pd.DataFrame:
+    return pd.DataFrame(inbox.all(Pointers)._asdict())
+
+
+def _arrived(number: int, table: pd.DataFrame) -> Iterator[Message]:
+    yield number, Arrived(*(table[name].to_numpy(np.int64) for name in Arrived._fields))

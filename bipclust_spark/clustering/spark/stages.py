@@ -1,85 +1,105 @@
-"""The stages of Appendix H in order, on Spark: fold, affinity line, segments and swaps."""
+"""The blockwise stages as functions of DataFrames: all of them, or the line or the swaps alone."""
 
 from __future__ import annotations
 
-import numpy as np
-from pyspark.sql import DataFrame
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import pandas as pd
+from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
+from bipclust_spark.clustering.blockwise import measures, stages
+from bipclust_spark.clustering.blockwise.fold import Sampling
+from bipclust_spark.clustering.blockwise.homes import Names
+from bipclust_spark.clustering.blockwise.line import Starts, starts_by_place
+from bipclust_spark.clustering.blockwise.messages import Inbox
+from bipclust_spark.clustering.blockwise.rounds import Blocks
 from bipclust_spark.clustering.budget import Budget
-from bipclust_spark.clustering.kernels.blockwise.rounds import Schedule
-from bipclust_spark.clustering.kernels.coarsen.merging import line_of
-from bipclust_spark.clustering.kernels.jit import derive
-from bipclust_spark.clustering.kernels.refine.balance import Bounds, nearest_sizes
-from bipclust_spark.clustering.kernels.search import EFFORTS, evolve
+from bipclust_spark.clustering.kernels.refine.balance import Bounds, bounds_of
 from bipclust_spark.clustering.options import SearchOptions
-from bipclust_spark.clustering.spark.affinity import affinity_hierarchy
-from bipclust_spark.clustering.spark.line import Top, collect_top, equal_sizes, line, segment
-from bipclust_spark.clustering.spark.packing import Packing
-from bipclust_spark.clustering.spark.swaps import swap
-from bipclust_spark.graph.fold import sampled_fold
+from bipclust_spark.clustering.spark.components import components_by
+from bipclust_spark.clustering.spark.intake import homes_of, item_key
+from bipclust_spark.clustering.spark.network import SparkNetwork
+from bipclust_spark.graph.cells import WeightCells
+from bipclust_spark.graph.edges import Edges
+from bipclust_spark.graph.exact_sum import exact_sum
+from bipclust_spark.graph.model import Model
 from bipclust_spark.graph.normalize import Shares
 from bipclust_spark.progress import step
 from bipclust_spark.store.scratch import Scratch
 
-# The paper's algorithm (Aydin, Bateni and Mirrokni) makes at most two passes of swaps.
-_AYDIN = Schedule(rounds=2, steps=0)
-# A top level with at most this many edges is searched with the best effort. That takes seconds,
-# and the later rounds seldom move a whole community.
-_SMALL_TOP = 250_000
+_UNITS = "unit string, cluster int, leak double, unclustered double, total double"
+_CELLS = (
+    "item long, cluster int, weight double, squares double, total double, audience long, rank int"
+)
+_AS_GIVEN = Model(normalize_dose=False, normalize_exposure=False)
+# Of a graph that is already folded, the line uses this many links of each unit, the heaviest.
+_LINKS_PER_UNIT = 32
+
+
+class Clustered(NamedTuple):
+    """`units` has each `unit`, its `cluster`, and its terms as `leak.unit_leaks` gives them."""
+
+    units: DataFrame
+    cells: WeightCells
 
 
 def cluster_on_spark(
-    shares: Shares,
-    units: DataFrame,
+    edges: Edges,
+    extra_units: DataFrame | None,
     options: SearchOptions,
-    budget: Budget,
-    bounds: Bounds,
+    task_edges: int,
     scratch: Scratch,
-) -> DataFrame:
-    """Give each of `units` (`unit`, `degree`) a `cluster`."""
-    seed, effort = options.seed, None if options.method == "aydin" else options.effort
-    with step("Folding the graph"):
-        links = scratch.checkpoint(
-            sampled_fold(shares, budget.partners, derive(seed, "fold")), "links"
-        )
-    hierarchy = affinity_hierarchy(
-        units,
-        links,
-        scratch,
-        max_nodes=budget.top_nodes,
-        max_size=budget.largest_node,
-        seed=derive(seed, "affinity"),
-        components=options.components,
-    )
-    with step("Cutting the line into segments"):
-        top = collect_top(hierarchy, budget.held_edges)
-        order, sizes = _arrange(top, bounds, effort, seed)
-        segments = scratch.checkpoint(
-            segment(line(hierarchy, top.nodes.iloc[order]), sizes), "segments"
-        )
-    with step("Swapping units"):
-        return refine(shares, segments, options, budget, bounds, scratch)
+) -> Clustered:
+    """Cluster the units of `edges` and `extra_units`, and measure the clusters on those edges."""
+    rows = edges.pair_count + (0 if extra_units is None else extra_units.count())
+    budget, seed = Budget(task_edges, 0, rows, options.clusters), options.seed
+    network, sampling = SparkNetwork(budget.tasks, scratch), stages.sampling_for(budget, seed)
+    with step("Numbering the units"):
+        keyed = edges.pairs.select("unit", item_key("item"), "weight")
+        listed = None if extra_units is None else extra_units.select("unit")
+        largest = edges.largest_weight
+        homes = homes_of(network, keyed, listed, options.model, largest, budget, sampling)
+    budget, effort = replace(budget, units=homes.units), _effort_of(options)
+    bounds = bounds_of(budget.units, options.clusters, options.max_ratio)
+    components = components_by(options.components)
+    hierarchy = stages.hierarchy_above(network, homes, sampling, budget, components)
+    blocks = stages.segmented_blocks(network, homes, hierarchy, budget, bounds, effort, seed)
+    labels = stages.swap(blocks, budget, bounds, effort, seed)
+    with step("Measuring the clusters"):
+        units, cells, report = _measured(network, homes, blocks, labels, options.clusters)
+    names = edges.frame.select(F.col("item").alias("name")).distinct()
+    counts = int(report.items.sum()), float(report.heaviest_item.max())
+    return Clustered(units, WeightCells(cells, *counts, units, names.select(item_key("name"), "*")))
 
 
-def affinity_line(
-    units: DataFrame, links: DataFrame, task_edges: int, seed: int, scratch: Scratch
-) -> DataFrame:
-    """The line alone (see `line.line`), for a caller that has not yet chosen K.
+def affinity_line(fold: DataFrame, task_edges: int, seed: int, scratch: Scratch) -> DataFrame:
+    """Each `unit` of a graph of `src`, `dst` and `weight`, and its `position` on the line.
 
-    Nodes may grow as large as they could for two clusters, since no smaller bound is known.
+    Each link becomes an item, as in `model.link_shares`. Nodes may grow as large as they could for
+    two clusters, since no smaller bound is known.
     """
-    budget = Budget(task_edges, units.count(), links.count(), clusters=2)
-    hierarchy = affinity_hierarchy(
-        units.select("unit", F.lit(0).alias("degree")),
-        links,
-        scratch,
-        max_nodes=budget.top_nodes,
-        max_size=budget.largest_node,
-        seed=derive(seed, "affinity"),
-    )
-    top = collect_top(hierarchy, budget.held_edges)
-    return line(hierarchy, top.nodes.iloc[line_of(top.level, derive(seed, "line"))])
+    largest = fold.agg(F.max("weight")).collect()[0][0] or 1.0
+    ends = F.inline(F.array(F.struct("src", "dst"), F.expr("struct(dst AS src, src AS dst)")))
+    links = fold.select(ends, "weight").groupBy("src", "dst")
+    links = links.agg(exact_sum(F.col("weight") / largest, 1.0).alias("weight"))
+    is_link = (F.col("src") != F.col("dst")).cast("double")
+    links = links.withColumn("weight", F.sqrt(F.col("weight") * is_link))
+    rank = F.row_number().over(Window.partitionBy("src").orderBy(F.desc("weight"), "dst"))
+    links = links.withColumn("rank", rank).where(F.col("rank") <= _LINKS_PER_UNIT)
+    unit = F.explode(F.array("src", "dst")).alias("unit")
+    edges = scratch.checkpoint(links.select(unit, item_key("src", "dst"), "weight"), "links")
+
+    budget = Budget(task_edges, 0, edges.count(), clusters=2)
+    network = SparkNetwork(budget.tasks, scratch)
+    everything = Sampling(budget.edges, 1, budget.edges, seed)
+    homes = homes_of(network, edges, None, _AS_GIVEN, 1.0, budget, everything)
+    budget = replace(budget, units=homes.units)
+    hierarchy = stages.hierarchy_above(network, homes, everything, budget, components_by(None))
+    starts = stages.unsegmented_line(network, hierarchy, budget, seed)
+    return network.table(_positions, "unit string, position long", starts, homes.mail.of(Names))
 
 
 def refine(
@@ -90,31 +110,44 @@ def refine(
     bounds: Bounds,
     scratch: Scratch,
 ) -> DataFrame:
-    """Improve `segments` by rounds of annealing, or for the method "aydin" by greedy swaps.
+    """Improve `segments`, and return `unit` and `cluster`.
 
-    A greedy swap needs both of its units in one block, so those blocks are random samples.
+    A unit's `position` is the load of those before it, and all of it is `budget.edges`.
     """
-    is_greedy, seed = options.method == "aydin", options.seed
-    packing = Packing(budget.load, budget.block_edges, scattered=is_greedy)
-    schedule = _AYDIN if is_greedy else budget.schedule(options.effort, packing.blocks)
-    return swap(
-        shares, segments, scratch, bounds=bounds, packing=packing, schedule=schedule, seed=seed
-    )
+    dose = (F.col("dose_weight") / shares.largest_dose_weight).alias("weight")
+    exposure = (F.col("exposure_weight") / shares.largest_exposure_weight).alias("exposure")
+    # A weight of 0 would mean no edge, but the exposure weight of this one may count.
+    edges = shares.frame.select("unit", item_key("item"), dose, exposure)
+    edges = edges.withColumn("weight", F.greatest("weight", F.lit(1e-300)))
+    network, effort = SparkNetwork(budget.tasks, scratch), _effort_of(options)
+    listed = segments.select("unit", "position", "cluster")
+    homes = homes_of(network, edges, listed, _AS_GIVEN, 1.0, budget, None)
+    blocks = stages.blocks_of(network, homes, budget.clusters, effort, budget.edges)
+    labels = stages.swap(blocks, budget, bounds, effort, options.seed)
+    return _measured(network, homes, blocks, labels, budget.clusters)[0].select("unit", "cluster")
 
 
-def _arrange(
-    top: Top, bounds: Bounds, effort: str | None, seed: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The order of the top nodes, and the sizes of the segments.
+def _effort_of(options: SearchOptions) -> str | None:
+    return None if options.method == "aydin" else options.effort
 
-    With an `effort`, the top level is clustered first, so that the cuts fall between its clusters.
-    """
-    level, clusters = top.level, len(bounds.low)
-    order = line_of(level, derive(seed, "line"))
-    if effort is None or level.nodes < 2 * clusters:
-        return order, equal_sizes(level.size.sum(), clusters)
-    if effort != "fast" and level.edges <= _SMALL_TOP:
-        effort = "best"
-    labels = evolve(level, bounds, EFFORTS[effort], derive(seed, "top"))
-    sizes = np.bincount(labels, level.size, clusters).astype(np.int64)
-    return order[np.argsort(labels[order], kind="stable")], nearest_sizes(sizes, bounds)
+
+def _measured(
+    network: SparkNetwork, homes: stages.Homes, blocks: Blocks, labels: Any, clusters: int
+) -> tuple[DataFrame, DataFrame, measures.ShardReport]:
+    """The rows of the units and of the cells. All other stages are then freed."""
+    added, report, leaks = measures.measure(network, homes.graph, clusters, blocks.packed, labels)
+    unit_rows = partial(measures.unit_rows, network.tasks)
+    units = network.stored_table(unit_rows, _UNITS, "units", leaks, homes.mail.of(Names))
+    cells = network.stored_table(measures.cell_rows, _CELLS, "cells", added.of(measures.Cells))
+    blocks.release(labels)
+    spent: Any
+    for spent in (added, blocks.packed, homes.mail):
+        network.drop(spent)
+    return units, cells, report
+
+
+def _positions(inbox: Inbox) -> pd.DataFrame:
+    if not inbox.has(Starts):
+        return pd.DataFrame()
+    names = inbox.all(Names).texts()
+    return pd.DataFrame({"unit": names, "position": starts_by_place(inbox).position})

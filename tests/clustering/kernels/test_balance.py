@@ -12,8 +12,8 @@ from bipclust_spark.clustering.kernels.refine.balance import (
     nearest_sizes,
     rebalance,
 )
-from bipclust_spark.clustering.kernels.refine.gains import state_of
 from bipclust_spark.clustering.kernels.refine.greedy import swap_pass
+from bipclust_spark.clustering.kernels.refine.sums import state_of
 from bipclust_spark.graph.model import shares
 
 RATIOS = st.sampled_from([1, 1.01, 1.1, 1.25, 2, 1e9])

@@ -4,7 +4,7 @@ import scipy.sparse as sp
 from definitions import fold_of, h_of, leaks_of, planted, random_weights
 
 from bipclust_spark.clustering.kernels.level import contract, internal_weight, level_of
-from bipclust_spark.clustering.kernels.refine import gains
+from bipclust_spark.clustering.kernels.refine import gains, sums
 from bipclust_spark.graph.model import Model, random_cluster_leak, shares, unit_leaks
 
 MODELS = [(True, True), (True, False), (False, True), (False, False)]
@@ -22,20 +22,20 @@ def setting(clusters, seed, model=(True, True)):
 @pytest.mark.parametrize("clusters", [2, 11, 64, 80, 300])
 def test_a_gain_is_the_fall_in_h_after_any_moves(clusters, model):
     level, labels, fold = setting(clusters, clusters, model)
-    state, rng = gains.state_of(level, labels, clusters), np.random.default_rng(0)
+    state, rng = sums.state_of(level, labels, clusters), np.random.default_rng(0)
     assert bool(state.width) == (clusters < 300)  # Both the dense and the sparse sums are tried.
     for node, target in zip(
         rng.integers(90, size=200), rng.integers(clusters, size=200), strict=True
     ):
         before, gain = h_of(fold, state.labels), gains.gain(level, state, node, target)
-        gains.move(level, state, node, target)
+        sums.move(level, state, node, target)
         assert gain == pytest.approx(before - h_of(fold, state.labels), abs=1e-5)
     assert state.sizes.tolist() == np.bincount(state.labels, minlength=clusters).tolist()
 
 
 def test_the_sums_of_many_clusters_take_no_more_cells_than_edges():
     level, labels, _ = setting(10_000, 1)
-    state = gains.state_of(level, labels, 10_000)
+    state = sums.state_of(level, labels, 10_000)
     assert state.width == 0
     assert len(state.sparse.cells) <= level.edges
 
@@ -47,7 +47,7 @@ def test_the_cohesion_of_a_sample_is_close_to_that_of_all_nodes():
     connectivity = (links - sp.diags(links.diagonal())) @ np.eye(5)[truth]
     cohesion = np.abs(connectivity[np.arange(len(truth)), truth] - connectivity.mean(axis=1))
     level = level_of(a, b)
-    found = gains.cohesion_sums(level, gains.state_of(level, truth, 5))
+    found = gains.cohesion_sums(level, sums.state_of(level, truth, 5), gains.COHESION_SAMPLE)
     assert found == pytest.approx((cohesion.sum(), connectivity.sum()), rel=0.02)
 
 

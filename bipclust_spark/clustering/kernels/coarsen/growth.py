@@ -6,37 +6,40 @@ Annealing moves the boundaries of clusters well, but it cannot join two distant 
 from __future__ import annotations
 
 import heapq
+from functools import partial
 
 import numpy as np
 
 from bipclust_spark.clustering.kernels.coarsen.neighbours import NeighbourSampler, sample_neighbours
 from bipclust_spark.clustering.kernels.jit import draw, kernel
 from bipclust_spark.clustering.kernels.level import Level, transpose
-from bipclust_spark.graph.model import pair_weight
+from bipclust_spark.clustering.kernels.threads import SERIAL, ThreadPool
 
-_WINDOW = 16
+_WINDOW, _MOST_EDGES = 16, 1024
 
 
-def grow(level: Level, clusters: int, seed: int) -> np.ndarray:
+def grow(level: Level, clusters: int, seed: int, pool: ThreadPool = SERIAL) -> np.ndarray:
     """Label the nodes with clusters of about equal size.
 
     A growing cluster takes the frontier node that has the largest fraction of its link weight in
     it. The next cluster starts from the frontier node that is most strongly linked to the nodes
     already assigned, so that few isolated fragments are left over.
     """
-    others = (
-        np.bincount(level.item, own)[level.item] - own
-        for own in (level.dose_weight, level.exposure_weight)
-    )
-    node = np.repeat(np.arange(level.nodes), np.diff(level.start))
-    weighted_degree = np.bincount(
-        node, pair_weight(level.dose_weight, level.exposure_weight, *others), level.nodes
-    )
-    return _grow(
-        NeighbourSampler(level, transpose(level), _WINDOW, seed),
-        np.maximum(weighted_degree, 1e-30),
-        clusters,
-    )
+    sampler = NeighbourSampler(level, transpose(level, pool), _WINDOW, _MOST_EDGES, seed)
+    degrees = np.concatenate(pool.over(level.start, partial(_weighted_degrees, sampler)))
+    return _grow(sampler, degrees, clusters)
+
+
+@kernel
+def _weighted_degrees(sampler: NeighbourSampler, first: int, stop: int) -> np.ndarray:
+    """The weight of the sampled links of each of these nodes."""
+    nodes, degrees = len(sampler.level.size), np.full(stop - first, 1e-30)
+    weights, neighbours = np.zeros(nodes, np.float32), np.empty(nodes + 1, np.int32)
+    for node in range(first, stop):
+        for other in neighbours[: sample_neighbours(sampler, node, weights, neighbours)]:
+            degrees[node - first] += weights[other] * (other != node)
+            weights[other] = 0
+    return degrees
 
 
 @kernel

@@ -10,17 +10,18 @@ import numpy as np
 
 from bipclust_spark.clustering.kernels.jit import kernel
 from bipclust_spark.clustering.kernels.level import Level, select, transpose
+from bipclust_spark.clustering.kernels.threads import SERIAL, ThreadPool
 
 # An item with this many times the mean degree links unrelated nodes, so the traversal skips it.
 _HUB_FACTOR = 8
 
 
-def localized(level: Level) -> tuple[Level, np.ndarray]:
+def localized(level: Level, pool: ThreadPool = SERIAL) -> tuple[Level, np.ndarray]:
     """The level in breadth-first order, and the old number of each of its nodes."""
-    by_item = transpose(level)
+    by_item = transpose(level, pool)
     is_hub = np.diff(by_item.start) * level.items > _HUB_FACTOR * level.edges
     order = _breadth_first(level, by_item, is_hub)
-    return select(level, order), order
+    return select(level, order, pool), order
 
 
 @kernel

@@ -12,11 +12,11 @@ import numpy as np
 
 from bipclust_spark.clustering.kernels.coarsen.neighbours import NeighbourSampler, sample_neighbours
 from bipclust_spark.clustering.kernels.jit import derive, draw, kernel
-from bipclust_spark.clustering.kernels.level import Level, contract, transpose
-from bipclust_spark.clustering.kernels.threads import ThreadPool
+from bipclust_spark.clustering.kernels.level import Level, contract, members_of, transpose
+from bipclust_spark.clustering.kernels.threads import SERIAL, ThreadPool
 from bipclust_spark.graph.model import Values
 
-_LINE_WINDOW = 16
+_LINE_WINDOW, _MOST_EDGES = 16, 512
 _MAX_GROWTH = 8  # the largest node that one round may form, as a multiple of the mean size
 _JITTER = 0.2  # breaks ties, and gives each seed a hierarchy of its own
 _MIN_SHRINK = 0.9  # Coarsening stops when a round leaves more than this fraction of the nodes.
@@ -48,6 +48,18 @@ class Hierarchy(NamedTuple):
             labels = above
         return labels
 
+    def lines(self, top: np.ndarray | None = None) -> list[np.ndarray]:
+        """For each level, an order of its nodes that keeps siblings together.
+
+        They follow from the order of the coarsest, which is `top` or else as it is numbered.
+        """
+        lines = [np.arange(self.levels[-1].nodes) if top is None else top]
+        for parent in reversed(self.parents):
+            rank = np.empty_like(lines[0])
+            rank[lines[0]] = np.arange(len(rank))
+            lines.insert(0, members_of(rank[parent], len(rank))[1])
+        return lines
+
 
 def hierarchy_of(
     level: Level,
@@ -56,7 +68,7 @@ def hierarchy_of(
     window: int,
     seed: int,
     groups: np.ndarray | None = None,
-    cores: int = 1,
+    pool: ThreadPool = SERIAL,
 ) -> Hierarchy:
     """Merge nodes of up to `max_size` units, until `min_nodes` are left or merging stalls.
 
@@ -65,14 +77,14 @@ def hierarchy_of(
     hierarchy = Hierarchy([level], [])
     groups = np.zeros(level.nodes, np.int64) if groups is None else groups
     while level.nodes > min_nodes:
-        sampler = NeighbourSampler(
-            level, transpose(level), window, derive(seed, len(hierarchy.parents))
-        )
-        closest, scores = _closest(sampler, groups, max_size, cores)
-        parent = _join(level.size, closest, np.argsort(-scores, kind="stable"), max_size)
+        own_seed = derive(seed, len(hierarchy.parents))
+        sampler = NeighbourSampler(level, transpose(level, pool), window, _MOST_EDGES, own_seed)
+        parts = pool.over(level.start, partial(_closest, sampler, groups, max_size))
+        closest, scores = map(np.concatenate, zip(*parts, strict=True))
+        parent = _join(level.size, closest, _descending(scores), max_size)
         if parent.max() + 1 > _MIN_SHRINK * level.nodes:
             break
-        level = contract(level, parent)
+        level = contract(level, parent, pool)
         hierarchy.levels.append(level)
         hierarchy.parents.append(parent)
         groups = Hierarchy(hierarchy.levels[-2:], [parent]).lift(groups)
@@ -81,27 +93,19 @@ def hierarchy_of(
 
 def line_of(level: Level, seed: int) -> np.ndarray:
     """The linear embedding of Appendix H: an order that keeps each merged group contiguous."""
-    hierarchy = hierarchy_of(level, int(level.size.sum()), 1, _LINE_WINDOW, seed)
-    line = np.arange(hierarchy.levels[-1].nodes)
-    for parent in reversed(hierarchy.parents):
-        line = np.argsort(np.argsort(line)[parent], kind="stable")
-    return line
+    return hierarchy_of(level, int(level.size.sum()), 1, _LINE_WINDOW, seed).lines()[0]
 
 
-def _closest(
-    sampler: NeighbourSampler, groups: np.ndarray, max_size: int, cores: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each node's neighbour of highest affinity, and that affinity."""
-    with ThreadPool(cores) as pool:
-        parts = pool.map_ranges(partial(_closest_of, sampler, groups, max_size), range(len(groups)))
-    closest, scores = map(np.concatenate, zip(*parts, strict=True))
-    return closest, scores
+def _descending(scores: np.ndarray) -> np.ndarray:
+    """The order of these positive numbers by their leading 16 bits, which takes linear time."""
+    return np.argsort(~(scores.view(np.uint32) >> 15).astype(np.uint16), kind="stable")
 
 
 @kernel
-def _closest_of(
+def _closest(
     sampler: NeighbourSampler, groups: np.ndarray, max_size: int, first: int, stop: int
 ) -> tuple[np.ndarray, np.ndarray]:
+    """The neighbour of highest affinity for each of these nodes, and that affinity."""
     size, seed = sampler.level.size, sampler.seed
     closest, scores = np.arange(first, stop), np.zeros(stop - first, np.float32)
     weights, neighbours = np.zeros(len(size), np.float32), np.empty(len(size) + 1, np.int32)

@@ -6,28 +6,31 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bipclust_spark.clustering.kernels.jit import draw, inline, kernel
+from bipclust_spark.clustering.kernels.jit import draw, kernel, nonallocating
 from bipclust_spark.clustering.kernels.level import Level
 from bipclust_spark.graph.model import pair_weight
 
 _pair_weight = kernel(pair_weight)
 _MIN_WEIGHT = np.float32(1e-35)  # A weight of 0 marks a node that is not yet listed.
+_NEARLY_ALL = 0.99  # Equal edges must not fall below their mean by rounding.
 
 
 class NeighbourSampler(NamedTuple):
     """A level, by node and by item.
 
     Through an item with more than `window` nodes, a node reaches only a random run of them. The run
-    is shorter the more popular the item is.
+    is shorter the more popular the item is. A node with more than `most_edges` edges, as at the
+    coarse levels, follows only those that are heavier than its mean.
     """
 
     level: Level
     by_item: Level
     window: int
+    most_edges: int
     seed: int
 
 
-@inline
+@nonallocating
 def sample_neighbours(
     sampler: NeighbourSampler, node: int, weights: np.ndarray, neighbours: np.ndarray
 ) -> int:
@@ -37,15 +40,20 @@ def sample_neighbours(
     hold a zero for every node, and the caller resets the entries that it reads. `neighbours` must
     be one entry longer than `weights`.
     """
-    level, by_item, window, seed = sampler
-    count = 0
+    level, by_item, window, most_edges, seed = sampler
+    count, floor, degree = 0, 0.0, level.start[node + 1] - level.start[node]
+    if degree > most_edges:
+        for edge in range(level.start[node], level.start[node + 1]):
+            floor += _NEARLY_ALL * level.dose_weight[edge] * level.exposure_weight[edge] / degree
     for edge in range(level.start[node], level.start[node + 1]):
+        a, b = level.dose_weight[edge], level.exposure_weight[edge]
+        if a * b < floor:
+            continue
         first, stop = by_item.start[level.item[edge]], by_item.start[level.item[edge] + 1]
         if stop - first > window:
             width = max(window * window // (stop - first), 2)
             first += int(draw(seed, edge) * (stop - first - width + 1))
             stop = first + width
-        a, b = level.dose_weight[edge], level.exposure_weight[edge]
         for at in range(np.uint64(first), np.uint64(stop)):
             other = np.uint64(by_item.item[at])
             neighbours[np.uint64(count)] = other

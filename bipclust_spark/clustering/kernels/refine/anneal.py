@@ -12,6 +12,7 @@ moves, with no search for partners.
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -20,13 +21,13 @@ from bipclust_spark.clustering.kernels.jit import draw, inline, nonallocating, u
 from bipclust_spark.clustering.kernels.level import Level
 from bipclust_spark.clustering.kernels.refine.balance import Bounds
 from bipclust_spark.clustering.kernels.refine.gains import (
+    COHESION_SAMPLE,
     EXCLUDED,
-    State,
     cohesion_sums,
     fill_candidates,
-    move,
 )
 from bipclust_spark.clustering.kernels.refine.simd import LANES, add_and_max
+from bipclust_spark.clustering.kernels.refine.sums import State, move
 
 # These are multiples of `Scale.temperature`. The start is low enough that clusters keep the shape
 # which they got at the coarser level.
@@ -51,6 +52,8 @@ class SweepState(NamedTuple):
         slot_penalty: The penalties of one node's candidates, by slot.
         noise: Gumbel noise, which each node reads from a random offset.
         skip: The number of sweeps that each node still skips.
+        tolerance: For a node that has moved: the most by which the penalty of its new cluster
+            could have exceeded that of its old one, without stopping it.
     """
 
     slope: float
@@ -59,17 +62,26 @@ class SweepState(NamedTuple):
     slot_penalty: np.ndarray
     noise: np.ndarray
     skip: np.ndarray
+    tolerance: np.ndarray
 
 
 def sweep_state_of(state: State, slope: float, neutral_size: np.ndarray) -> SweepState:
     width = len(state.candidates.connectivity)
-    # The Gumbel-max trick: the argmax of scores plus Gumbel noise is a draw from their softmax.
-    noise = -np.log(-np.log(uniform(0, _NOISE_OFFSETS + width)))
-    penalty, slot_penalty = np.zeros(width, np.float32), np.zeros(width, np.float32)
-    skip = np.zeros(state.movable, np.uint8)
     return SweepState(
-        slope, neutral_size.astype(float), penalty, slot_penalty, noise.astype(np.float32), skip
+        slope,
+        neutral_size.astype(float),
+        np.zeros(width, np.float32),
+        np.zeros(width, np.float32),
+        _gumbel(_NOISE_OFFSETS + width),
+        np.zeros(state.movable, np.uint8),
+        np.zeros(state.movable, np.float32),
     )
+
+
+@lru_cache(maxsize=4)
+def _gumbel(count: int) -> np.ndarray:
+    """The argmax of scores plus Gumbel noise is a draw from their softmax."""
+    return -np.log(-np.log(uniform(0, count))).astype(np.float32)
 
 
 class Scale(NamedTuple):
@@ -108,7 +120,7 @@ def anneal(level: Level, state: State, bounds: Bounds, temperatures: np.ndarray,
     The sizes end near `bounds`, but may lie outside them.
     """
     clusters, units = len(state.sizes), int(state.sizes.sum())
-    scale = scale_of(*cohesion_sums(level, state), level.nodes, units, clusters)
+    scale = scale_of(*cohesion_sums(level, state, COHESION_SAMPLE), level.nodes, units, clusters)
     work = sweep_state_of(state, scale.slope, state.sizes)
     _anneal(level, state, work, bounds, np.zeros(clusters), temperatures * scale.temperature, seed)
 
@@ -146,7 +158,7 @@ def update_multipliers(
 
 
 @inline
-def _update_penalty(state: State, work: SweepState, cluster: int) -> None:
+def update_penalty(state: State, work: SweepState, cluster: int) -> None:
     work.penalty[cluster] = work.slope * (state.sizes[cluster] - work.neutral_size[cluster])
 
 
@@ -160,7 +172,7 @@ def sweep(
     scores = candidates.connectivity
     penalties = work.penalty if state.width else work.slot_penalty
     for cluster in range(clusters):
-        _update_penalty(state, work, cluster)
+        update_penalty(state, work, cluster)
     for node in range(state.movable):
         if work.skip[node]:
             work.skip[node] -= 1
@@ -189,7 +201,9 @@ def sweep(
             continue
         for slot in range(count):
             if scores[slot] == best:
-                move(level, state, node, candidates.cluster[slot])
-                _update_penalty(state, work, own)
-                _update_penalty(state, work, candidates.cluster[slot])
+                target = candidates.cluster[slot]
+                work.tolerance[node] = (best - stay) / size + penalties[slot] - work.penalty[own]
+                move(level, state, node, target)
+                update_penalty(state, work, own)
+                update_penalty(state, work, target)
                 break

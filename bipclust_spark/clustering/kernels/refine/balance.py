@@ -13,7 +13,8 @@ import numpy as np
 
 from bipclust_spark.clustering.kernels.jit import inline, kernel
 from bipclust_spark.clustering.kernels.level import Level
-from bipclust_spark.clustering.kernels.refine.gains import State, best_move, move
+from bipclust_spark.clustering.kernels.refine.gains import best_move
+from bipclust_spark.clustering.kernels.refine.sums import State, move
 from bipclust_spark.errors import InputError
 
 # After a pass of `rebalance`, only the best candidates are scored again: this many for each excess

@@ -8,172 +8,19 @@ the total weight of its links into c in the folded graph (Equation 3):
 For the node's own cluster, its link to itself, 2 Σ_s a[i,s] b[i,s], is subtracted. The *gain* of
 moving it from o to c, which is the fall in H (Lemma 3.2), is connectivity[c] - connectivity[o]. No
 pair of units is ever formed.
-
-With few clusters, the sums are a dense table. With many, each item lists only the clusters that use
-it, so that memory is proportional to the edges.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
-from bipclust_spark.clustering.kernels.jit import draw, inline, kernel, nonallocating
-from bipclust_spark.clustering.kernels.level import Level, members_of
+from bipclust_spark.clustering.kernels.jit import draw, inline, nonallocating
+from bipclust_spark.clustering.kernels.level import Level
 from bipclust_spark.clustering.kernels.refine.simd import LANES, add_products
+from bipclust_spark.clustering.kernels.refine.sums import Candidates, State
 
-# Up to the first number of clusters, the dense table is always faster. Up to the second it may be.
-_ALWAYS_DENSE_WIDTH, _MAX_DENSE_WIDTH = 64, 256
-_COLUMNS_PER_CELL = 16  # A sparse cell takes as long to read as this many dense columns.
-_DENSE_CELLS_PER_EDGE, _DENSE_CELLS_ALWAYS = 16, 2**20
-# An item that is spread over more clusters than this adds about the same to the connectivity of
-# each, and is costly to visit. Gains leave it out. It still counts in the H that decides whether a
-# result is accepted.
-MAX_SPREAD = 128
-_MIN_SAMPLE = 2048
+COHESION_SAMPLE = 2048
 EXCLUDED = np.float32(-np.inf)
-# An item's sums A and B for one cluster, and the number of its nodes in that cluster.
-_CELL = np.dtype([("cluster", "i4"), ("degree", "i4"), ("a", "f4"), ("b", "f4")])
-
-
-class SparseSums(NamedTuple):
-    """The sums of item s are cells[start[s]:stop[s]]. An item with no capacity is not tracked."""
-
-    start: np.ndarray
-    stop: np.ndarray
-    cells: np.ndarray
-
-
-class Candidates(NamedTuple):
-    """The clusters that one node could join, and its connectivity to each.
-
-    `cluster` and `connectivity` are indexed by slot, and `slot` gives the slot of a cluster.
-    """
-
-    cluster: np.ndarray
-    slot: np.ndarray
-    connectivity: np.ndarray
-
-
-class State(NamedTuple):
-    """A clustering of a level, with the sums that its gains need. Kernels change it in place.
-
-    Only the first `movable` nodes may move. If `width` is not 0, an item's row of `table` holds A
-    and B in alternating runs of `LANES` clusters. Otherwise the sums are in `sparse`.
-    """
-
-    labels: np.ndarray
-    sizes: np.ndarray
-    movable: int
-    self_connectivity: np.ndarray
-    width: int
-    table: np.ndarray
-    sparse: SparseSums
-    candidates: Candidates
-
-
-def state_of(level: Level, labels: np.ndarray, clusters: int, movable: int | None = None) -> State:
-    """Sum the shares of a level by item and cluster."""
-    padded = -(-clusters // LANES) * LANES
-    labels = labels.astype(np.int64)
-    capacity = _sparse_capacity(level, labels, padded)
-    width = padded if capacity is None else 0
-    start = np.zeros(1, np.int64) if capacity is None else np.append(0, np.cumsum(capacity))
-    slots = np.arange(padded, dtype=np.int32)
-    state = State(
-        labels,
-        np.zeros(clusters, np.int64),
-        level.nodes if movable is None else movable,
-        np.zeros(level.nodes, np.float32),
-        width,
-        _aligned(2 * width * level.items),
-        SparseSums(start, start.copy(), np.zeros(start[-1], _CELL)),
-        Candidates(slots, slots.copy(), _aligned(padded)),
-    )
-    _fill(level, state)
-    return state
-
-
-def _aligned(count: int) -> np.ndarray:
-    """Zeros that start on a cache line boundary, so that a row spans as few lines as possible."""
-    memory = np.zeros(count + 16, np.float32)
-    return memory[-memory.ctypes.data % 64 // 4 :]
-
-
-def _sparse_capacity(level: Level, labels: np.ndarray, width: int) -> np.ndarray | None:
-    """The most sparse cells that each item can need, or None if the dense table is better."""
-    fits = width * level.items <= max(_DENSE_CELLS_PER_EDGE * level.edges, _DENSE_CELLS_ALWAYS)
-    if fits and width <= _ALWAYS_DENSE_WIDTH:
-        return None
-    degree, spread = _spread(level, labels, width)
-    dense_is_faster = width * level.edges <= _COLUMNS_PER_CELL * (degree @ spread)
-    if fits and width <= _MAX_DENSE_WIDTH and dense_is_faster:
-        return None
-    return np.where(spread <= MAX_SPREAD, np.minimum(degree, width), 0)
-
-
-@kernel
-def _spread(level: Level, labels: np.ndarray, clusters: int) -> tuple[np.ndarray, np.ndarray]:
-    """The number of nodes, and of clusters, that use each item."""
-    degree, spread = np.zeros(level.items, np.int64), np.zeros(level.items, np.int64)
-    last = np.full(level.items, -1, np.int64)
-    for node in members_of(labels, clusters)[1]:
-        for item in level.item[level.start[node] : level.start[node + 1]]:
-            degree[item] += 1
-            spread[item] += last[item] != labels[node]
-            last[item] = labels[node]
-    return degree, spread
-
-
-@nonallocating
-def _fill(level: Level, state: State) -> None:
-    for node in range(len(state.labels)):
-        _add(level, state, node, state.labels[node], 1)
-        for edge in range(level.start[node], level.start[node + 1]):
-            if state.width or _is_tracked(state.sparse, level.item[edge]):
-                a, b = level.dose_weight[edge], level.exposure_weight[edge]
-                state.self_connectivity[node] += 2 * a * b
-
-
-@inline
-def _is_tracked(sparse: SparseSums, item: int) -> bool:
-    return sparse.start[item] < sparse.start[item + 1]
-
-
-@inline
-def _add(level: Level, state: State, node: int, cluster: int, sign: int) -> None:
-    """Add the shares of `node` to the sums of `cluster`, or take them away."""
-    state.sizes[cluster] += sign * level.size[node]
-    column, factor = 2 * cluster - (cluster & (LANES - 1)), np.float32(sign)
-    for edge in range(np.uint64(level.start[node]), np.uint64(level.start[node + 1])):
-        item, a, b = level.item[edge], level.dose_weight[edge], level.exposure_weight[edge]
-        if state.width:
-            at = 2 * state.width * item + column
-            state.table[np.uint64(at)] += factor * a
-            state.table[np.uint64(at + LANES)] += factor * b
-        elif _is_tracked(state.sparse, item):
-            cells, at, stop = state.sparse.cells, state.sparse.start[item], state.sparse.stop[item]
-            while at < stop and cells[at].cluster != cluster:
-                at += 1
-            cell = cells[at]
-            if at == stop:
-                cell.cluster, cell.degree, cell.a, cell.b = cluster, 0, 0, 0
-                state.sparse.stop[item] += 1
-            cell.degree += sign
-            cell.a += factor * a
-            cell.b += factor * b
-            if not cell.degree:
-                cells[at] = cells[stop - 1]
-                state.sparse.stop[item] -= 1
-
-
-@inline
-def move(level: Level, state: State, node: int, target: int) -> None:
-    """Put `node` into the cluster `target`."""
-    _add(level, state, node, state.labels[node], -1)
-    _add(level, state, node, target, 1)
-    state.labels[node] = target
 
 
 @inline
@@ -251,14 +98,14 @@ def gain(level: Level, state: State, node: int, target: int) -> float:
 
 
 @nonallocating
-def cohesion_sums(level: Level, state: State) -> tuple[float, float]:
+def cohesion_sums(level: Level, state: State, sample: int) -> tuple[float, float]:
     """The cohesion and the total connectivity, each summed over the movable nodes.
 
     A node's *cohesion* is the absolute difference between its connectivity to its own cluster and
     its mean connectivity to all clusters. The sums only set the scale of temperatures and
-    penalties, so on a large level they are estimated from a sample.
+    penalties, so on a large level they are estimated from a `sample` of the nodes.
     """
-    cohesion, total, stride = 0.0, 0.0, max(state.movable // _MIN_SAMPLE, 1)
+    cohesion, total, stride = 0.0, 0.0, max(state.movable // sample, 1)
     for first in range(0, state.movable, stride):
         run = min(stride, state.movable - first)
         node = first + int(draw(0, first) * run)

@@ -2,25 +2,45 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from bipclust_spark.clustering.kernels.jit import kernel, nonallocating
+from bipclust_spark.clustering.kernels.jit import nonallocating
 from bipclust_spark.clustering.kernels.level import Level
 from bipclust_spark.clustering.kernels.refine.balance import Bounds
-from bipclust_spark.clustering.kernels.refine.gains import State, best_move, gain, move
+from bipclust_spark.clustering.kernels.refine.gains import best_move, gain
+from bipclust_spark.clustering.kernels.refine.sums import State, candidates_for, move
+from bipclust_spark.clustering.kernels.threads import SERIAL, ThreadPool
 
 # The partner with the highest gain may be the very neighbour that a node would join, in which case
 # the swap gains nothing. So a few partners are tried.
 _PARTNERS = 4
 
 
-def swap_pass(level: Level, state: State, bounds: Bounds) -> int:
+class _Moves(NamedTuple):
+    """Each node's best other cluster, and the gain of that move, which is 0 if it was made."""
+
+    targets: np.ndarray
+    gains: np.ndarray
+
+
+def swap_pass(level: Level, state: State, bounds: Bounds, pool: ThreadPool = SERIAL) -> int:
     """Make the improving moves that the bounds allow, then swap nodes whose moves they block.
 
     Returns the number of nodes moved.
     """
-    targets, gains, moved = _greedy_moves(level, state, bounds)
     clusters, labels = len(state.sizes), state.labels[: state.movable]
+    best = _Moves(np.empty(state.movable, np.int64), np.empty(state.movable))
+    unlimited = np.full(clusters, 1 << 62)
+
+    def score(first: int, stop: int) -> None:
+        own = state._replace(candidates=candidates_for(clusters))
+        _score(level, own, unlimited, np.arange(first, stop), best)
+
+    pool.over(level.start[: state.movable + 1], score)
+    moved = _greedy_moves(level, state, bounds, unlimited, np.flatnonzero(best.gains > 0), best)
+    targets, gains = best
     # A route encodes the source and the target of a node's best move in one number.
     route = labels * clusters + targets
     blocked = np.flatnonzero(gains > 0)
@@ -34,26 +54,35 @@ def swap_pass(level: Level, state: State, bounds: Bounds) -> int:
     return moved + _swap(level, state, blocked, first, partners, route, cursor)
 
 
-@kernel
-def _greedy_moves(level: Level, state: State, bounds: Bounds) -> tuple[np.ndarray, np.ndarray, int]:
-    """Make each node's best move, if it lowers H and the bounds allow it.
+@nonallocating
+def _score(
+    level: Level, state: State, unlimited: np.ndarray, nodes: np.ndarray, best: _Moves
+) -> None:
+    for node in nodes:
+        extra = (state.labels[node] + 1) % len(unlimited)
+        best.targets[node], best.gains[node] = best_move(level, state, node, unlimited, extra)
 
-    Returns each node's best other cluster, the gain of that move (0 if it was made), and the number
-    of moves made.
-    """
-    targets, gains, moved = np.empty(state.movable, np.int64), np.zeros(state.movable), 0
-    unlimited = np.full(len(state.sizes), 1 << 62)
-    for node in range(state.movable):
-        own, size = state.labels[node], level.size[node]
-        target, gained = best_move(level, state, node, unlimited, (own + 1) % len(unlimited))
-        targets[node] = target
+
+@nonallocating
+def _greedy_moves(
+    level: Level,
+    state: State,
+    bounds: Bounds,
+    unlimited: np.ndarray,
+    nodes: np.ndarray,
+    best: _Moves,
+) -> int:
+    """Make the best move of each of `nodes`, if it still lowers H and the bounds allow it."""
+    moved = 0
+    for at, node in enumerate(nodes):
+        _score(level, state, unlimited, nodes[at : at + 1], best)
+        own, target, size = state.labels[node], best.targets[node], level.size[node]
         may_leave = state.sizes[own] - size >= bounds.low[own]
-        if gained > 0 and may_leave and state.sizes[target] + size <= bounds.high[target]:
+        if best.gains[node] > 0 and may_leave and state.sizes[target] + size <= bounds.high[target]:
             move(level, state, node, target)
+            best.gains[node] = 0
             moved += 1
-        else:
-            gains[node] = gained
-    return targets, gains, moved
+    return moved
 
 
 @nonallocating

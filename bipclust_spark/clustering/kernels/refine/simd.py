@@ -1,78 +1,66 @@
-"""The innermost arithmetic of the search as SIMD intrinsics, for eight clusters at a time.
+"""The innermost arithmetic of the search, for eight clusters at a time.
 
-LLVM does not vectorize loops as short as a row of clusters, so these few steps are written as
-vectors of float32. Each lane is computed on its own, so every processor gives the same bits.
+LLVM does not vectorize loops as short as a row of clusters, so kernels use the versions in
+`intrinsics`. Those rest on Numba's internals. A Numba that lacks them compiles the loops here,
+which give the same bits, since each lane is computed on its own.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import cache
+from importlib import import_module
 from typing import Any
 
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
+import numba
+import numpy as np
+from numba.extending import overload
+
+from bipclust_spark.clustering.kernels.jit import INLINE_OPTIONS, Function
 
 LANES = 8
-_VECTOR = ir.VectorType(ir.FloatType(), LANES)
-_INDEX = ir.IntType(32)
 
 
-class _VectorBuilder:
-    """Emits vector instructions on the arguments of an intrinsic, which it knows by position."""
-
-    def __init__(self, context: Any, builder: Any, signature: Any, values: Any) -> None:
-        self.context, self.builder = context, builder
-        self.kinds, self.values = signature.args, values
-
-    def address(self, array: int, offset: int, step: int = 0) -> Any:
-        view = self.context.make_array(self.kinds[array])
-        data = view(self.context, self.builder, self.values[array]).data
-        first = self.builder.gep(data, [self.values[offset]])
-        return self.builder.gep(self.builder.bitcast(first, _VECTOR.as_pointer()), [_INDEX(step)])
-
-    def shuffle(self, vector: Any, order: list[int]) -> Any:
-        return self.builder.shuffle_vector(vector, vector, ir.VectorType(_INDEX, LANES)(order))
-
-    def times(self, address: Any, factor: int) -> Any:
-        first = self.builder.insert_element(_VECTOR(None), self.values[factor], _INDEX(0))
-        spread = self.shuffle(first, [0] * LANES)
-        return self.builder.fmul(self.builder.load(address, align=4), spread)
-
-    def add_to(self, address: Any, first: Any, second: Any) -> Any:
-        old = self.builder.load(address, align=4)
-        new = self.builder.fadd(old, self.builder.fadd(first, second))
-        self.builder.store(new, address, align=4)
-        return new
-
-    def largest(self, vector: Any) -> Any:
-        for distance in (4, 2, 1):
-            other = self.shuffle(vector, [lane ^ distance for lane in range(LANES)])
-            is_larger = self.builder.fcmp_ordered(">", vector, other)
-            vector = self.builder.select(is_larger, vector, other)
-        return self.builder.extract_element(vector, _INDEX(0))
+@cache
+def _vectorized(name: str, kinds: tuple[Any, ...]) -> Callable[..., Any] | None:
+    """The intrinsic of this name, if this Numba can compile a call with these types."""
+    try:
+        intrinsic = getattr(import_module(f"{__package__}.intrinsics"), name)
+        numba.njit([(numba.types.Tuple(kinds),)])(lambda given: intrinsic(*given))
+    except Exception:  # Internals can be missing in any way.
+        return None
+    return intrinsic
 
 
-@intrinsic
-def add_products(_: Any, total: Any, at: Any, table: Any, row: Any, x: Any, y: Any) -> Any:
+def _lanes(loop: Function) -> Function:
+    """Let kernels call `loop`, or the intrinsic of its name. They choose as they are compiled."""
+    compiled = numba.njit(loop)
+
+    def choose(*given: Any) -> Callable[..., Any]:
+        chosen = _vectorized(loop.__name__, given) or compiled
+        return lambda *given: chosen(*given)
+
+    overload(loop, jit_options=INLINE_OPTIONS, strict=False)(choose)
+    return loop
+
+
+@_lanes
+def add_products(
+    total: np.ndarray, at: int, table: np.ndarray, row: int, x: float, y: float
+) -> None:
     """total[at:][:8] += x * table[row:][:8] + y * table[row + 8:][:8]."""
-
-    def generate(context: Any, *call: Any) -> Any:
-        emit = _VectorBuilder(context, *call)
-        first, second = emit.times(emit.address(2, 3), 4), emit.times(emit.address(2, 3, 1), 5)
-        emit.add_to(emit.address(0, 1), first, second)
-        return context.get_dummy_value()
-
-    return types.void(total, types.int64, table, types.int64, *[types.float32] * 2), generate
+    for lane in range(LANES):
+        first, second = table[row + lane], table[row + LANES + lane]
+        total[at + lane] += first * np.float32(x) + second * np.float32(y)
 
 
-@intrinsic
-def add_and_max(_: Any, total: Any, at: Any, u: Any, x: Any, v: Any, offset: Any, y: Any) -> Any:
+@_lanes
+def add_and_max(
+    total: np.ndarray, at: int, u: np.ndarray, x: float, v: np.ndarray, offset: int, y: float
+) -> np.float32:
     """total[at:][:8] += x * u[at:][:8] + y * v[offset:][:8]; returns the largest of the eight."""
-
-    def generate(*call: Any) -> Any:
-        emit = _VectorBuilder(*call)
-        first, second = emit.times(emit.address(2, 1), 3), emit.times(emit.address(4, 5), 6)
-        return emit.largest(emit.add_to(emit.address(0, 1), first, second))
-
-    number = types.float32
-    return number(total, types.int64, u, number, v, types.int64, number), generate
+    largest = np.float32(-np.inf)
+    for lane in range(LANES):
+        total[at + lane] += u[at + lane] * np.float32(x) + v[offset + lane] * np.float32(y)
+        largest = max(largest, total[at + lane])
+    return largest

@@ -5,13 +5,13 @@ During a round, the driver steers the sizes with penalties. At its end, quotas r
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from bipclust_spark.clustering.kernels.blockwise.superstep import BlockStats
+from bipclust_spark.clustering.blockwise.messages import joined
+from bipclust_spark.clustering.blockwise.superstep import BlockStats, Penalties
 from bipclust_spark.clustering.kernels.refine.anneal import scale_of, update_multipliers
 from bipclust_spark.clustering.kernels.refine.balance import Bounds, apportion, nearest_sizes
 
@@ -23,33 +23,25 @@ _DAMPING = (0.4, 1.5)  # the limits of the factor on the slope of the penalties 
 
 
 class GlobalStats(NamedTuple):
-    """The statistics of all blocks, added up."""
+    """The statistics of all blocks, added up. `movable` and `load` are by block and cluster."""
 
     cohesion: float
     connectivity: float
     sizes: np.ndarray
     sensitivity: np.ndarray
+    movable: sp.csr_array
+    load: sp.csr_array
 
 
-def global_stats(stats: dict[int, BlockStats]) -> GlobalStats:
+def global_stats(stats: dict[int, BlockStats], blocks: int, clusters: int) -> GlobalStats:
     """Add up in the order of the blocks, so that rounding is the same in every run."""
-    ordered = [stats[number] for number in sorted(stats)]
-    cohesion, connectivity = np.sum([each[:2] for each in ordered], axis=0)
-    sizes = _added(each.units for each in ordered)
-    sensitivity = _added(each.sensitivity for each in ordered)
-    return GlobalStats(cohesion, connectivity, sizes, sensitivity)
-
-
-def _added(rows: Iterable[sp.csr_array]) -> np.ndarray:
-    return np.asarray(sp.vstack(list(rows)).sum(axis=0)).ravel()
-
-
-class Penalties(NamedTuple):
-    """For the next step: the scale of temperatures, each cluster's penalty, and their slope."""
-
-    temperature: float
-    penalties: np.ndarray
-    slope: float
+    whole = joined(list(stats.values()))
+    cohesion, connectivity = whole.sums.reshape(-1, 2).sum(axis=0)
+    sizes = np.bincount(whole.cluster, whole.units, clusters).astype(np.int64)
+    sensitivity = np.bincount(whole.cluster, whole.sensitivity, clusters)
+    at = np.repeat(list(stats), [len(each.cluster) for each in stats.values()]), whole.cluster
+    tables = (sp.csr_array((each, at), (blocks, clusters)) for each in (whole.movable, whole.load))
+    return GlobalStats(cohesion, connectivity, sizes, sensitivity, *tables)
 
 
 class PenaltyController:
@@ -86,24 +78,21 @@ class PenaltyController:
         return Penalties(temperature, rate * (sizes - neutral_size), slope * self._damping)
 
 
-def quotas(stats: dict[int, BlockStats], bounds: Bounds) -> dict[int, sp.csr_array]:
+def quotas(total: GlobalStats, bounds: Bounds) -> sp.csr_array:
     """Divide among the blocks the fewest moves that restore the bounds.
 
     The blocks that hold units of an oversized cluster give up its surplus in proportion. Each of
     them puts as many units into undersized clusters. The result is each block's change in each
     cluster.
     """
-    numbers, sizes = sorted(stats), global_stats(stats).sizes
-    surplus = sizes - nearest_sizes(sizes, bounds)
-    given = sp.csc_array(sp.vstack([stats[number].movable for number in numbers]))
+    surplus, given = total.sizes - nearest_sizes(total.sizes, bounds), total.movable.tocsc()
     for cluster, span in enumerate(map(slice, given.indptr, given.indptr[1:])):
         holders = given.data[span]
         given.data[span] = apportion(min(max(surplus[cluster], 0), holders.sum()), holders)
 
-    changes, deficit, by_block = {}, np.maximum(-surplus, 0), given.tocsr()
-    for row, number in enumerate(numbers):
-        gives = by_block[[row], :]
-        takes = apportion(gives.sum(), deficit)
+    taken, deficit = [], np.maximum(-surplus, 0)
+    for count in np.asarray(given.sum(axis=1)).ravel():
+        takes = apportion(count, deficit)
         deficit -= takes
-        changes[number] = sp.csr_array(takes[np.newaxis]) - gives
-    return changes
+        taken.append(sp.csr_array(takes[np.newaxis]))
+    return sp.csr_array(sp.vstack(taken) - given)

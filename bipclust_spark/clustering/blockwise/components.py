@@ -1,0 +1,102 @@
+"""Connected components of the pointers from each node to its closest neighbour.
+
+Affinity is symmetric, so every chain of pointers ends in a node that points to itself, or in two
+that point to each other. The smaller of those is the *root*. Each node sends a walker along its
+chain, and the walkers of a component gather in the home of its root. Chains are short, since the
+affinity must rise at each step.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from bipclust_spark.clustering.blockwise.messages import (
+    DRIVER,
+    Inbox,
+    Mail,
+    Message,
+    Network,
+    rows,
+    scatter,
+)
+
+# Walkers take this many steps between two checks of whether all have arrived.
+_STEPS, _MOST_CHECKS = 9, 120
+
+
+class Pointers(NamedTuple):
+    """The nodes of one home, by place."""
+
+    node: np.ndarray
+    closest: np.ndarray
+    size: np.ndarray
+    load: np.ndarray
+
+
+class Closest(NamedTuple):
+    """Of the `Pointers`, all that each step of the walk needs."""
+
+    closest: np.ndarray
+
+
+class Walkers(NamedTuple):
+    """The walker of `node` has come from the node `last` to the node `at`."""
+
+    node: np.ndarray
+    last: np.ndarray
+    at: np.ndarray
+    size: np.ndarray
+    load: np.ndarray
+
+
+class Arrived(NamedTuple):
+    node: np.ndarray
+    root: np.ndarray
+    size: np.ndarray
+    load: np.ndarray
+
+
+class Unfinished(NamedTuple):
+    walkers: np.ndarray
+
+
+def first_steps(number: int, pointers: Pointers, tasks: int) -> Iterator[Message]:
+    """What the home `number` sends, so that any algorithm can find the components."""
+    node, closest, size, load = pointers
+    yield number, pointers
+    yield number, Closest(closest)
+    yield from scatter(closest % tasks, Walkers(node, node, closest, size, load))
+
+
+def walk_to_roots(network: Network, start: Mail) -> Mail:
+    """The built-in `affinity.Components`."""
+    mail, tasks, stored = start.of(Walkers), network.tasks, None
+    for _ in range(_MOST_CHECKS):
+        for turn in range(1, _STEPS + 1):
+            mail = network.deliver(partial(_walk, tasks, turn == _STEPS), mail, start.of(Closest))
+        spent, (stored, reports) = stored, network.store(mail, "roots", reports=True)
+        if spent is not None:
+            network.drop(spent)
+        if not reports.has(Unfinished):
+            return stored
+        mail = stored.of(Walkers, Arrived)
+    raise RuntimeError("the links to the closest neighbours form a cycle")
+
+
+def _walk(tasks: int, is_checked: bool, inbox: Inbox) -> Iterator[Message]:
+    if inbox.has(Arrived):
+        yield inbox.number, inbox.all(Arrived)
+    if inbox.has(Walkers):
+        node, last, at, size, load = inbox.all(Walkers)
+        ahead = inbox.all(Closest).closest[at // tasks]
+        has_arrived = ahead == last
+        arrived = rows(Arrived(node, np.minimum(at, last), size, load), has_arrived)
+        walking = rows(Walkers(node, at, ahead, size, load), ~has_arrived)
+        yield from scatter(arrived.root % tasks, arrived)
+        yield from scatter(walking.at % tasks, walking)
+        if is_checked and len(walking.node):
+            yield DRIVER, Unfinished(np.array([len(walking.node)]))

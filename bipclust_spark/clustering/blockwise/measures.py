@@ -1,0 +1,146 @@
+"""Measure the clusters exactly, from the blocks in which they were found.
+
+One exchange in double precision gives each unit's term of H (Lemma 3.2), and the weight that each
+cluster holds of each item.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bipclust_spark.clustering.blockwise.blocks import Block, Labels
+from bipclust_spark.clustering.blockwise.homes import Graph, Names
+from bipclust_spark.clustering.blockwise.messages import (
+    DRIVER,
+    Inbox,
+    Mail,
+    Message,
+    Network,
+    rows,
+    scatter,
+)
+from bipclust_spark.graph.model import edge_leak
+
+
+class Cells(NamedTuple):
+    """For an item and a cluster: the `weight` and number of its edges, and their `squares`.
+
+    Weights are divided by that of the heaviest edge.
+    """
+
+    key: np.ndarray
+    cluster: np.ndarray
+    weight: np.ndarray
+    squares: np.ndarray
+    edges: np.ndarray
+
+
+class Totals(NamedTuple):
+    """A shard's reply to `Cells`: for each, the weights over all blocks of it and of its item."""
+
+    cell: np.ndarray
+    item: np.ndarray
+
+
+class Leaks(NamedTuple):
+    """`unclustered` is the leak in a cluster of one. `total` is the node's scaled weight."""
+
+    node: np.ndarray
+    cluster: np.ndarray
+    leak: np.ndarray
+    unclustered: np.ndarray
+    total: np.ndarray
+
+
+class ShardReport(NamedTuple):
+    items: np.ndarray
+    heaviest_item: np.ndarray
+
+
+def measure(
+    network: Network, graph: Graph, clusters: int, blocks: Mail, labels: Mail
+) -> tuple[Mail, ShardReport, Mail]:
+    """Stored mail with the `Cells` of each shard, its report, and the `Leaks` for each home."""
+    own = blocks.of(Block), labels.of(Labels)
+    sent = network.deliver(partial(_send_cells, graph, clusters), *own)
+    added, reports = network.store(
+        network.deliver(partial(_add_cells, clusters), sent), "cells", reports=True
+    )
+    leaks = network.deliver(partial(_leaks, graph, clusters), added.of(Totals), *own)
+    return added, reports.all(ShardReport), leaks
+
+
+def _index(item: np.ndarray, cluster: np.ndarray, clusters: int) -> tuple[np.ndarray, ...]:
+    """The item and the cluster of each distinct cell, and the cell of each row."""
+    cells, cell = np.unique(item * clusters + cluster, return_inverse=True)
+    return *np.divmod(cells, clusters), cell
+
+
+def _send_cells(graph: Graph, clusters: int, inbox: Inbox) -> Iterator[Message]:
+    block, labels = inbox.all(Block), inbox.all(Labels).cluster
+    item, cluster, cell = _index(block.item, np.repeat(labels, block.degree), clusters)
+    weight = block.weight / graph.largest
+    sums = (np.bincount(cell, values) for values in (weight, weight**2, None))
+    cells = Cells(block.keys[item], cluster, *sums)
+    for to, span in block.spans(graph.tasks):
+        yield to, rows(cells, slice(*np.searchsorted(item, [span.start, span.stop])))
+
+
+def _add_cells(clusters: int, inbox: Inbox) -> Iterator[Message]:
+    parts = inbox.all(Cells)
+    keys, own_item = np.unique(parts.key, return_inverse=True)
+    item, cluster, cell = _index(own_item, parts.cluster, clusters)
+    weight, squares, edges = (np.bincount(cell, values) for values in parts[2:])
+    total, first = np.bincount(item, weight), 0
+    for sender, sent in inbox.each(Cells).items():
+        own = cell[first : (first := first + len(sent.key))]
+        yield sender, Totals(weight[own], total[item[own]])
+    yield inbox.number, Cells(keys[item], cluster, weight, squares, edges.astype(np.int64))
+    yield DRIVER, ShardReport(np.array([len(keys)]), np.array([total.max()]))
+
+
+def _leaks(graph: Graph, clusters: int, inbox: Inbox) -> Iterator[Message]:
+    block, labels = inbox.all(Block), inbox.all(Labels).cluster
+    units, by_node = block.units, np.zeros((3, len(labels)))
+    if inbox.has(Totals):
+        row = units.row
+        cell = _index(block.item, labels[row], clusters)[2]
+        of_cell, of_item = (graph.largest * each[cell] for each in inbox.all(Totals))
+        dose, b = (
+            partial(graph.model.dose_weight, item_total=of_item),
+            units.exposure_weights(graph),
+        )
+        terms = [edge_leak(b, dose(of_item), dose(own)) for own in (of_cell, block.weight)]
+        for sums, values in zip(by_node, (*terms, block.weight / graph.largest), strict=True):
+            sums[:] = np.bincount(row, values, len(labels))
+    return scatter(block.node % graph.tasks, Leaks(block.node, labels, *by_node))
+
+
+def unit_rows(tasks: int, inbox: Inbox) -> pd.DataFrame:
+    """A row for each unit of a home: `unit`, `cluster`, `leak`, `unclustered` and `total`."""
+    table = pd.DataFrame({"unit": inbox.all(Names).texts()})
+    if not len(table):
+        return pd.DataFrame()
+    leaks, cluster = inbox.all(Leaks), np.empty(len(table), np.int32)
+    place = leaks.node // tasks
+    cluster[place] = leaks.cluster
+    sums = {name: np.bincount(place, getattr(leaks, name)) for name in Leaks._fields[2:]}
+    return table.assign(cluster=cluster, **{name: each.clip(0) for name, each in sums.items()})
+
+
+def cell_rows(inbox: Inbox) -> pd.DataFrame:
+    """The cells of a shard, with the columns of `graph.cells.WeightCells` and keys for items."""
+    key, cluster, weight, squares, edges = inbox.all(Cells)
+    _, first, item = np.unique(key, return_index=True, return_inverse=True)
+    rank = np.empty(len(key), np.int32)
+    rank[np.lexsort((cluster, -weight, item))] = np.arange(len(key)) - first[item]
+    own = {"item": key, "cluster": cluster.astype(np.int32), "weight": weight, "squares": squares}
+    audience = np.bincount(item, edges).astype(np.int64)[item]
+    return pd.DataFrame(own).assign(
+        total=np.bincount(item, weight)[item], audience=audience, rank=rank
+    )
