@@ -49,6 +49,18 @@ class Meter(logging.Handler):
             self.driver = self.everything = 0
 
 
+def seconds_in_jobs(store):
+    """For how long at least one Spark job was running. The rest is the driver's alone."""
+    jobs = store.jobsList(None)
+    ends = (
+        (job.submissionTime(), job.completionTime()) for job in map(jobs.apply, range(jobs.size()))
+    )
+    total = reached = 0
+    for first, last in sorted([end.get().getTime() / 1000 for end in each] for each in ends):
+        total, reached = total + max(last - max(first, reached), 0), max(reached, last)
+    return total
+
+
 def row(stage, seconds, *sizes):
     print(f"| {stage} | {seconds:.1f} |", *(f"{size / GIB:.2f} |" for size in sizes), flush=True)
 
@@ -70,7 +82,10 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         start = time.perf_counter()
         summary = design(**settings, out=f"{folder}/design").summary
-        row("All", time.perf_counter() - start, meter.most_driver, meter.most, meter.shuffled)
+        seconds = time.perf_counter() - start
+        row("All", seconds, meter.most_driver, meter.most, meter.shuffled)
+    print(f"shuffled bytes for each edge: {meter.shuffled / summary['edges']:.0f}")
+    print(f"the driver's share of the time: {1 - seconds_in_jobs(meter.store) / seconds:.1%}")
     keys = ("units", "edges", "smallest", "largest", "leak", "leak_random_clusters")
     print(
         {key: summary[key] for key in keys},

@@ -17,7 +17,8 @@ from bipclust_spark.analysis.exposure_models import ExposureModel, exposure_mode
 from bipclust_spark.analysis.outcomes import Observed
 from bipclust_spark.analysis.propensity import propensities
 from bipclust_spark.errors import InputError
-from bipclust_spark.graph.edges import Edges
+from bipclust_spark.graph.collected import CollectedEdges
+from bipclust_spark.graph.edges import Edges, LogRows
 from bipclust_spark.graph.exact_sum import exact_sum
 from bipclust_spark.graph.exposure import Cells, Split, cells
 from bipclust_spark.graph.exposure_in_memory import SplitInMemory
@@ -31,8 +32,8 @@ _TABLES = ("the experiment", "the edges")
 DELTAS = (0.1, 0.3, 0.5)
 TINY_PROPENSITY = 0.01
 _BINS = 20
-# With at most this many edges and assigned units, the driver measures the exposures itself.
-FEW_ROWS = 400_000
+# The most rows of the log and the assignment that are collected, and the most bytes of their ids.
+FEW_ROWS, _FEW_ID_BYTES = 500_000, 50_000_000
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,12 @@ class Exposed:
     ips_weight: Column | None
     summary: dict[str, Any]
     warnings: list[str]
+
+
+def is_small(assignment: Assignment, delta: float | None, log: LogRows) -> bool:
+    """Whether the driver should measure the exposures. Only Spark simulates for a `delta`."""
+    rows = log.count + int(assignment.sizes.sum())
+    return delta is None and rows <= FEW_ROWS and rows * log.id_bytes <= _FEW_ID_BYTES
 
 
 def expose(
@@ -59,7 +66,7 @@ def expose(
     """Add the exposures by this log, and for a `delta` IPS's weights."""
     arms = [control, *sorted(set(assignment.arms) - {control})]
     graph: Split
-    if delta is None and edges.edge_count + assignment.sizes.sum() <= FEW_ROWS:
+    if isinstance(edges, CollectedEdges):
         graph = SplitInMemory.of(edges, assignment.frame, model)
     else:
         graph = cells(normalize(edges, model, scratch), assignment.frame, scratch)

@@ -9,7 +9,7 @@ from pyspark.sql import SparkSession
 
 from bipclust_spark.clustering.blockwise.schedule import Schedule
 from bipclust_spark.filesystems.runtime import spark_setting
-from bipclust_spark.graph.edges import Edges
+from bipclust_spark.graph.edges import Edges, LogRows
 from bipclust_spark.session import machine_memory
 
 # The bytes that an edge takes, with room to spare: in Python during the whole search, and in the
@@ -96,7 +96,9 @@ def _within(value: int, limits: tuple[int, int]) -> int:
     return min(max(value, limits[0]), limits[1])
 
 
-def task_edges_of(spark: SparkSession, asked: int | None = None, edges: Edges | None = None) -> int:
+def task_edges_of(
+    spark: SparkSession, asked: int | None = None, edges: Edges | LogRows | None = None
+) -> int:
     """The most edges that the driver collects: `asked`, or else as many as fit.
 
     They must fit the machine's memory, the JVM's heap and `spark.driver.maxResultSize`, with ids

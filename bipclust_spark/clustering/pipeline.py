@@ -18,6 +18,7 @@ from bipclust_spark.clustering.options import METHODS, SearchOptions
 from bipclust_spark.clustering.paths import Clustering, Log
 from bipclust_spark.errors import InputError
 from bipclust_spark.graph.bias_removed import Figures, figures
+from bipclust_spark.graph.collected import CollectedEdges
 from bipclust_spark.graph.edges import Edges
 from bipclust_spark.graph.history import History, Span
 from bipclust_spark.graph.leak import Measures, measure
@@ -155,6 +156,8 @@ def open_log(
     source: Edges | History, extra_units: DataFrame | None, options: SearchOptions, scratch: Scratch
 ) -> LogInMemory | LogOnSpark:
     """Collect the log if it fits the budget and the method allows, and else leave it on Spark."""
+    if isinstance(source, CollectedEdges) and extra_units is None:
+        return LogInMemory(source.rows)
     if isinstance(source, History):
         edges, dated, rows = source.edges, source.log, source.row_count
     else:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -19,7 +20,7 @@ from bipclust_spark.commands.inputs import read_history, read_log, reading
 from bipclust_spark.commands.stored import finished_design, publish_design
 from bipclust_spark.commands.workspace import Workspace, workspace
 from bipclust_spark.errors import InputError
-from bipclust_spark.graph.edges import Edges
+from bipclust_spark.graph.edges import Edges, LogRows
 from bipclust_spark.graph.graphframes import components_engine
 from bipclust_spark.graph.history import History
 from bipclust_spark.graph.holdout import holdout
@@ -145,7 +146,8 @@ def design(settings: DesignSettings) -> Design:
     with warming_up() as wait_for_kernels, workspace(settings, DESIGN, tables) as work:
         search = settings.search(work.spark)
         history = read_history(work, settings, settings.edges) if settings.time else None
-        edges = history.edges if history else read_log(work, settings, settings.edges)
+        fits = partial(_needs_only_memory, work, settings)
+        edges = history.edges if history else read_log(work, settings, settings.edges, fits=fits)
         more_units = _read_units(work, settings, edges)
         later = _read_holdout(work, settings, edges)
         if finished := finished_design(work):
@@ -177,6 +179,13 @@ def _design(
     summary |= _account(settings, edges, summary, date_order)
     leaks = measures.per_unit.select("unit", "leak")
     return publish_design(work, assignment, summary, leaks, outlook.rule)
+
+
+def _needs_only_memory(work: Workspace, settings: DesignSettings, log: LogRows) -> bool:
+    """Whether even the rows fit the budget, and no setting makes Spark read the edges."""
+    if settings.units is not None or settings.strata or settings.method in ("aydin", "unit"):
+        return False
+    return log.count <= task_edges_of(work.spark, settings.task_edges, log)
 
 
 def _read_units(work: Workspace, settings: DesignSettings, edges: Edges) -> DataFrame | None:

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from bipclust_spark.commands import caveats
 from bipclust_spark.commands.workspace import Workspace
 from bipclust_spark.errors import InputError
-from bipclust_spark.graph.edges import Edges, read_edges, read_rows
+from bipclust_spark.graph.collected import net_in_memory
+from bipclust_spark.graph.edges import Edges, LogRows, net, read_rows
 from bipclust_spark.graph.history import History, history_of
 from bipclust_spark.graph.spec import GraphSpec
 from bipclust_spark.io import notes
@@ -39,19 +40,20 @@ def reading(name: str) -> Iterator[None]:
             raise InputError(f"{flag_of(name)}: {error}") from None
 
 
-def read_log(work: Workspace, settings: EdgeSettings, source: Source, name: str = "edges") -> Edges:
-    """The graph of an interaction log. `name` is the setting that gave it."""
-    spec = settings.graph
+def read_log(
+    work: Workspace,
+    settings: EdgeSettings,
+    source: Source,
+    name: str = "edges",
+    fits: Callable[[LogRows], bool] = lambda rows: False,
+) -> Edges:
+    """The graph of an interaction log. `name` is the setting that gave it.
+
+    A log that `fits` is added up in memory, for a caller that will need it there and nowhere else.
+    """
     with reading(name):
-        edges = read_edges(
-            work.spark,
-            source,
-            work.scratch,
-            unit=spec.unit,
-            item=spec.item,
-            weight=spec.weight,
-            dialect=settings.dialect,
-        )
+        rows = _read_rows(work, settings, source)
+        edges = net_in_memory(rows) if fits(rows) else net(rows, work.scratch)
     work.fingerprints[name] = edges.fingerprint
     work.warn(caveats.blank_rows(edges.left_out, name))
     return edges
@@ -60,17 +62,9 @@ def read_log(work: Workspace, settings: EdgeSettings, source: Source, name: str 
 def read_history(work: Workspace, settings: DatedSettings, source: Source) -> History:
     """The dated log `edges`, up to the moment of the design."""
     assert settings.time is not None
-    spec, time = settings.graph, Field(settings.time, "time", "time")
+    time = Field(settings.time, "time", "time")
     with reading("edges"):
-        rows = read_rows(
-            work.spark,
-            source,
-            unit=spec.unit,
-            item=spec.item,
-            weight=spec.weight,
-            dialect=settings.dialect,
-            extra=[time],
-        )
+        rows = _read_rows(work, settings, source, time)
         history = history_of(
             rows,
             time,
@@ -82,6 +76,19 @@ def read_history(work: Workspace, settings: DatedSettings, source: Source) -> Hi
     work.fingerprints |= {"edges": history.edges.fingerprint, "times": history.fingerprint}
     work.warn(caveats.blank_rows(history.edges.left_out))
     return history
+
+
+def _read_rows(work: Workspace, settings: EdgeSettings, source: Source, *extra: Field) -> LogRows:
+    spec = settings.graph
+    return read_rows(
+        work.spark,
+        source,
+        unit=spec.unit,
+        item=spec.item,
+        weight=spec.weight,
+        dialect=settings.dialect,
+        extra=extra,
+    )
 
 
 def read_arms(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,6 +13,7 @@ from pyspark.sql import functions as F
 
 from bipclust_spark.errors import InputError
 from bipclust_spark.graph.exact_sum import exact_sum
+from bipclust_spark.graph.model import Values
 from bipclust_spark.graph.total_rows import (
     labelled_rows_are_totals,
     warn_of_unlabelled_total,
@@ -28,7 +30,7 @@ from bipclust_spark.store.scratch import Scratch
 NO_WEIGHT = "none"
 
 # A sum this small relative to the pair's largest row is rounding error, as in 0.1 + 0.2 - 0.3.
-CANCELLED = 1e-12
+_CANCELLED = 1e-12
 # Unnormalized shares are products of weights, which must stay finite and nonzero.
 _WEIGHT_RANGE = (1e-100, 1e100)
 
@@ -69,28 +71,16 @@ class LogRows:
     """The checked rows of a log that have a `unit`, an `item` and a `weight`, before netting.
 
     No nonzero weight is larger in magnitude than `largest`, or smaller than `smallest`. `blanks`
-    counts the rows that were left out, by their first blank.
+    counts the rows that were left out, by their first blank. The log was read with `count` rows at
+    most, whose two ids have `id_bytes` on average.
     """
 
     rows: DataFrame
     largest: float
     smallest: float
     blanks: dict[str, int]
-
-
-def read_edges(
-    spark: SparkSession,
-    source: str | PathLike[str] | DataFrame,
-    scratch: Scratch,
-    *,
-    unit: str = "unit",
-    item: str = "item",
-    weight: str | None = None,
-    dialect: Dialect | None = None,
-) -> Edges:
-    """Read a log, leave out its blank rows, and add up the rows of each pair."""
-    rows = read_rows(spark, source, unit=unit, item=item, weight=weight, dialect=dialect)
-    return net(rows, scratch)
+    count: int
+    id_bytes: int
 
 
 def read_rows(
@@ -136,16 +126,26 @@ def read_rows(
             f"so that it is between {_WEIGHT_RANGE[0]:g} and {_WEIGHT_RANGE[1]:g}"
         )
     blanks = {reason: survey[reason] for reason in ("blank_unit", "blank_item", "blank_weight")}
-    return LogRows(rows.where(_is_complete()), survey["largest"], survey["smallest"], blanks)
+    size = survey["count"], math.ceil(survey["id_bytes"])
+    return LogRows(rows.where(_is_complete()), survey["largest"], survey["smallest"], blanks, *size)
 
 
 def net(log: LogRows, scratch: Scratch) -> Edges:
     """Add up the rows of each pair, so that returns cancel purchases."""
     pairs = scratch.checkpoint(net_pairs(log), "pairs")
     edges = describe(pairs, log.blanks)
-    if not edges.edge_count:
-        raise InputError("no unit-item pair has a positive total weight, so the graph has no edge")
+    require_an_edge(edges.edge_count)
     return edges
+
+
+def require_an_edge(count: int) -> None:
+    if not count:
+        raise InputError("no unit-item pair has a positive total weight, so the graph has no edge")
+
+
+def is_edge(net: Values, peak: Values) -> Values:
+    """Whether a pair's `net` weight is positive, given the magnitude of its greatest row."""
+    return net > _CANCELLED * peak
 
 
 def describe(pairs: DataFrame, blanks: dict[str, int]) -> Edges:
@@ -157,14 +157,17 @@ def describe(pairs: DataFrame, blanks: dict[str, int]) -> Edges:
         F.max(positive),
         F.min(positive),
         fingerprint("unit", "item", "weight"),
-        F.sum(F.octet_length("unit") + F.octet_length("item")),
+        _id_bytes(),
     ).collect()[0]
     left_out = {**blanks, "pairs_not_positive": pair_count - edge_count}
-    weights, mean_bytes = (
-        (largest or 1.0, smallest or 1.0),
-        -(-(id_bytes or 0) // max(pair_count, 1)),
+    weights = largest or 1.0, smallest or 1.0
+    return Edges(
+        pairs, pair_count, edge_count, *weights, left_out, digest, math.ceil(id_bytes or 0)
     )
-    return Edges(pairs, pair_count, edge_count, *weights, left_out, digest, mean_bytes)
+
+
+def _id_bytes() -> Column:
+    return F.avg(F.octet_length("unit") + F.octet_length("item"))
 
 
 def _note_weight(column: str | None) -> None:
@@ -193,6 +196,7 @@ def _survey(rows: DataFrame, checks: list[Column]) -> Row:
         F.count("weight").alias("count"),
         F.sum("weight").alias("sum"),
         F.max("weight").alias("peak"),
+        _id_bytes().alias("id_bytes"),
         *checks,
     ).collect()[0]
 
@@ -203,7 +207,5 @@ def net_pairs(log: LogRows) -> DataFrame:
         exact_sum(F.col("weight"), log.largest, log.smallest).alias("net"),
         F.max("weight").alias("peak"),
     )
-    is_edge = F.col("net") > CANCELLED * F.abs("peak")
-    return totals.select(
-        "unit", "item", F.when(is_edge, F.col("net")).otherwise(0.0).alias("weight")
-    )
+    weight = F.when(is_edge(F.col("net"), F.abs("peak")), F.col("net")).otherwise(0.0)
+    return totals.select("unit", "item", weight.alias("weight"))

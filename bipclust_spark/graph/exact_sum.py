@@ -3,9 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from typing import Any
 
+import numpy as np
 from pyspark.sql import Column, WindowSpec
 from pyspark.sql import functions as F
+
+from bipclust_spark.graph.model import Values
 
 _DIGIT_BITS = 30  # leaves room in a long for 2^33 rows per group
 _MANTISSA_BITS = 53
@@ -24,17 +29,42 @@ def exact_sum(
     times `smallest`. By default, `smallest` is 2^-37 × `largest`, and values below it are rounded
     to a multiple of 2^-90 × `largest`. With `over`, it is a window function.
     """
+
+    def add_up(digit: Column) -> Column:
+        summed = F.sum(digit.cast("long"))
+        return summed if over is None else summed.over(over)
+
+    return _by_digits(value, largest, smallest, F.rint, add_up)
+
+
+def exact_sums(
+    values: np.ndarray, starts: np.ndarray, largest: float, smallest: float | None = None
+) -> np.ndarray:
+    """The `exact_sum` of each run of `values`, which begin at `starts`."""
+
+    def add_up(digit: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(digit.astype(np.int64), starts)
+
+    return _by_digits(values, largest, smallest, np.rint, add_up)
+
+
+def _by_digits(
+    value: Values,
+    largest: float,
+    smallest: float | None,
+    rint: Callable[[Values], Values],
+    add_up: Callable[[Values], Values],
+) -> Values:
     _, top = math.frexp(largest)
     digits = 3
     if smallest:
         bits = top - math.frexp(smallest)[1] + _MANTISSA_BITS
         digits = min(math.ceil(bits / _DIGIT_BITS), _MAX_DIGITS)
 
-    total, above = F.lit(0.0), F.lit(0.0)
+    total: Any = 0.0
+    above: Any = 0.0
     for place in range(1, digits + 1):
         unit = math.ldexp(1.0, top - place * _DIGIT_BITS)
-        rounded = F.rint(value / unit)
-        digit = (rounded - above * float(1 << _DIGIT_BITS)).cast("long")
-        summed = F.sum(digit) if over is None else F.sum(digit).over(over)
-        total, above = total + summed * unit, rounded
+        rounded = rint(value / unit)
+        total, above = total + add_up(rounded - above * float(1 << _DIGIT_BITS)) * unit, rounded
     return total

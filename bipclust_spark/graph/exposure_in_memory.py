@@ -10,8 +10,8 @@ import pandas as pd
 import scipy.sparse as sp
 from pyspark.sql import Column, DataFrame
 
-from bipclust_spark.graph.edges import Edges
-from bipclust_spark.graph.matrix import collect_rows, matrix_of
+from bipclust_spark.graph.collected import CollectedEdges
+from bipclust_spark.graph.matrix import collect_rows
 from bipclust_spark.graph.model import Model, rows_of, shares, signed_leaks, unit_leaks
 
 
@@ -26,17 +26,22 @@ class SplitInMemory:
     exposure_weights: sp.csr_array
 
     @classmethod
-    def of(cls, edges: Edges, assignment: DataFrame, model: Model) -> SplitInMemory:
-        weights, names, _ = matrix_of(collect_rows(edges.frame))
+    def of(cls, edges: CollectedEdges, assignment: DataFrame, model: Model) -> SplitInMemory:
+        weights, names, _ = edges.rows.weighted()
+        degree = np.diff(weights.indptr).astype(np.int64)
         table = collect_rows(assignment.select("unit", "cluster", "arm")).sort_values("unit")
         row = pd.Index(names).get_indexer(table["unit"])
-        table, row = table[row >= 0], row[row >= 0]
+        is_linked = (row >= 0) & (degree[row] > 0)
+        table, row = table[is_linked], row[is_linked]
         table = table.assign(
-            degree=np.diff(weights.indptr)[row].astype(np.int64),
+            degree=degree[row],
             total=np.bincount(rows_of(weights), weights.data)[row],
         )
         return cls(
-            edges.units, len(names), table, *(each[row, :] for each in shares(weights, model))
+            edges.units,
+            int((degree > 0).sum()),
+            table,
+            *(each[row, :] for each in shares(weights, model)),
         )
 
     def exposures(self, arms: Sequence[str]) -> DataFrame:

@@ -9,7 +9,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from bipclust_spark.errors import InputError
-from bipclust_spark.graph.edges import CANCELLED, Edges, LogRows, net
+from bipclust_spark.graph.edges import Edges, LogRows, is_edge, net
 from bipclust_spark.graph.exact_sum import exact_sum
 from bipclust_spark.io.fields import Field
 from bipclust_spark.io.moments import duration_text, moment_text
@@ -99,7 +99,7 @@ def history_of(
         F.count("*"), F.max(magnitude), F.min(magnitude), fingerprint(*merged.columns)
     ).collect()[0]
     blanks = log.blanks | {"blank_time": times.blank, "after_until": later}
-    kept = LogRows(merged, largest or 1.0, smallest or 1.0, blanks)
+    kept = LogRows(merged, largest or 1.0, smallest or 1.0, blanks, count, log.id_bytes)
     return History(kept, count, span, net(kept, scratch), f"{digest}-{last!r}", times.date_order)
 
 
@@ -109,7 +109,7 @@ def _by_period(log: LogRows, span: Span) -> DataFrame:
     age = (span.last - time) / (span.window or 1.0)
     period = F.struct(time > span.cut, F.floor(_PERIODS * F.log2(1 + age)))
     total = exact_sum(weight, log.largest, log.smallest)
-    is_left = F.abs(total) > CANCELLED * F.abs(F.max(weight))
+    is_left = is_edge(F.abs(total), F.abs(F.max(weight)))
     return (
         log.rows.groupBy("unit", "item", period.alias("period"))
         .agg(F.when(is_left, total).otherwise(0.0).alias("weight"), F.min(time).alias("time"))

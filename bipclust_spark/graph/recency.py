@@ -7,7 +7,9 @@ rows predict them better than old ones, and a unit that has left will have none.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +17,7 @@ import pandas as pd
 import scipy.sparse as sp
 from pyspark.sql import functions as F
 
-from bipclust_spark.graph.edges import CANCELLED, Edges, LogRows, describe, net
+from bipclust_spark.graph.edges import Edges, LogRows, describe, is_edge, net
 from bipclust_spark.graph.exact_sum import exact_sum
 from bipclust_spark.graph.matrix import Matrix
 from bipclust_spark.graph.model import Model, Values
@@ -67,14 +69,13 @@ class DatedMatrix(NamedTuple):
     @classmethod
     def of(cls, rows: pd.DataFrame) -> DatedMatrix:
         """From `unit`, `item`, `weight` and perhaps `time`. A row without an item names a unit."""
-        row, units = pd.factorize(rows["unit"], sort=True)
-        column, items = pd.factorize(rows["item"], sort=True)
+        row, column, units, items = numbered(rows)
         weight, pair = rows["weight"].to_numpy(float), row * len(items) + column
         time = rows["time"].to_numpy(float) if "time" in rows else np.zeros(len(rows))
         order = np.lexsort((weight, time, pair)) if "time" in rows else np.argsort(pair)
         order = order[column[order] >= 0]
         columns = row[order], column[order], weight[order], time[order]
-        return cls(*columns, np.asarray(units, object), np.asarray(items, object))
+        return cls(*columns, units, items)
 
     def where(self, is_kept: np.ndarray, is_listed: np.ndarray | bool = False) -> DatedMatrix:
         """These rows, with their units and the units that are listed."""
@@ -90,12 +91,20 @@ class DatedMatrix(NamedTuple):
             weight = weight * weighting.decay(now - self.time)
         starts = np.flatnonzero(np.diff(self.row, prepend=-1) | np.diff(self.column, prepend=-1))
         total = np.add.reduceat(weight, starts)
-        is_edge = total > CANCELLED * np.abs(np.maximum.reduceat(weight, starts))
-        starts = starts[is_edge]
+        is_kept = is_edge(total, np.abs(np.maximum.reduceat(weight, starts)))
+        starts = starts[is_kept]
         is_used = np.bincount(self.column[starts], minlength=len(self.items)) > 0
         at = self.row[starts], (np.cumsum(is_used) - 1)[self.column[starts]]
-        weights = sp.csr_array((total[is_edge], at), (len(self.units), is_used.sum()))
+        weights = sp.csr_array((total[is_kept], at), (len(self.units), is_used.sum()))
         return Matrix(weights, self.units, self.items[is_used])
+
+
+def numbered(rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The place of each row's `unit` and `item` among the sorted ids, and then those ids."""
+    with ThreadPoolExecutor(2) as pool:
+        both = pool.map(partial(pd.factorize, sort=True), [rows["unit"], rows["item"]])
+        (row, units), (column, items) = both
+    return row, column, np.asarray(units, object), np.asarray(items, object)
 
 
 def weighted_edges(log: LogRows, weighting: Weighting, now: float, scratch: Scratch) -> Edges:
@@ -103,7 +112,7 @@ def weighted_edges(log: LogRows, weighting: Weighting, now: float, scratch: Scra
     if weighting.half_life is not None:
         weight = F.col("weight") * weighting.decay(now - F.col("time"))
         rows = log.rows.withColumn("weight", weight)
-        log = LogRows(rows, 2 * log.largest, _FLOOR * log.smallest, log.blanks)
+        log = replace(log, rows=rows, largest=2 * log.largest, smallest=_FLOOR * log.smallest)
     return net(log, scratch)
 
 

@@ -6,8 +6,20 @@ from collections.abc import Iterable
 from functools import reduce
 from operator import xor
 
+import numpy as np
 from pyspark.sql import Column
 from pyspark.sql import functions as F
+
+_XXH64_PRIMES = np.array(
+    [
+        0x9E3779B185EBCA87,
+        0xC2B2AE3D27D4EB4F,
+        0x165667B19E3779F9,
+        0x85EBCA77C2B2AE63,
+        0x27D4EB2F165667C5,
+    ],
+    np.uint64,
+)
 
 
 def fingerprint(*columns: Column | str) -> Column:
@@ -17,6 +29,23 @@ def fingerprint(*columns: Column | str) -> Column:
     """
     digest = F.coalesce(F.bit_xor(F.xxhash64(*columns)), F.lit(0))
     return F.lpad(F.lower(F.hex(digest)), 16, "0")
+
+
+def fingerprint_with(hashes: np.ndarray, numbers: np.ndarray) -> str:
+    """The `fingerprint` of rows with these `xxhash64` and a last column of doubles, none -0.
+
+    Spark hashes each column with XXH64, and takes the hash of those before it as the seed.
+    """
+    one, two, three, four, five = _XXH64_PRIMES
+
+    def rotated(bits: np.ndarray, left: int) -> np.ndarray:
+        return bits << np.uint64(left) | bits >> np.uint64(64 - left)
+
+    bits = hashes.view(np.uint64) + five + np.uint64(8)
+    bits = rotated(bits ^ rotated(numbers.view(np.uint64) * two, 31) * one, 27) * one + four
+    for shift, prime in ((33, two), (29, three), (32, np.uint64(1))):
+        bits = (bits ^ bits >> np.uint64(shift)) * prime
+    return f"{int(np.bitwise_xor.reduce(bits)):016x}"
 
 
 def combined(parts: Iterable[str]) -> str:

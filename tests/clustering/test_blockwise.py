@@ -109,7 +109,7 @@ def test_the_line_numbers_every_unit_and_keeps_groups_together():
     starts = everything(network, stages.unsegmented_line(network, hierarchy, budget, 0), Starts)
     starts, row = rows(starts, np.argsort(starts.position)), rows_of_nodes(network, homes)
     order = [row[node] for node in starts.node]
-    assert len(hierarchy.merges) > 1 and hierarchy.count <= budget.top_nodes
+    assert len(hierarchy.merges) > 1 and hierarchy.top_nodes <= budget.top_nodes
     assert starts.position.tolist() == sorted(order) == list(range(1200))
     assert np.diff(starts.offset).tolist() == np.diff(weights.indptr)[order[:-1]].tolist()
     assert np.count_nonzero(np.diff(truth[order])) < 8

@@ -17,7 +17,7 @@ from bipclust_spark.clustering.spark import network
 from bipclust_spark.clustering.spark.segments import segment
 from bipclust_spark.errors import InputError
 from bipclust_spark.graph.bias_removed import figures, totals_of
-from bipclust_spark.graph.edges import read_edges
+from bipclust_spark.graph.edges import net, read_rows
 from bipclust_spark.graph.model import NORMALIZED
 from bipclust_spark.placement.fitting import Arrivals, fit_table, holdings_of
 
@@ -34,7 +34,7 @@ def test_the_spark_path_finds_planted_groups_beside_a_hub(spark, scratch, method
     weights, truth = planted(6, 100, seed=2)
     weights = sp.csr_array(sp.vstack([weights, np.ones((1, 300)), np.zeros((1, 300))]))
     weights.data *= np.random.default_rng(0).uniform(1, 2, weights.nnz)
-    edges = read_edges(spark, frame_of(spark, weights), scratch)
+    edges = net(read_rows(spark, frame_of(spark, weights)), scratch)
     options = SearchOptions(6, "fast", method, task_edges=1000)
     log = open_log(edges, None, options, scratch)
     found = log.cluster(options)
@@ -76,7 +76,7 @@ def test_an_interrupted_run_resumes_with_the_same_result(bipclust, monkeypatch):
 
 
 def test_a_rival_method_refuses_a_graph_beyond_the_budget(spark, scratch):
-    edges = read_edges(spark, frame_of(spark, planted(2, 5, seed=0)[0]), scratch)
+    edges = net(read_rows(spark, frame_of(spark, planted(2, 5, seed=0)[0])), scratch)
     with pytest.raises(InputError, match="in memory only"):
         cluster(edges, None, SearchOptions(2, method="direct", task_edges=5), scratch)
 

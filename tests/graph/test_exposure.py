@@ -3,7 +3,8 @@ import pytest
 from definitions import fold_of, frame_of, leaks_of, random_weights
 from pyspark.sql import functions as F
 
-from bipclust_spark.graph.edges import read_edges
+from bipclust_spark.graph.collected import net_in_memory
+from bipclust_spark.graph.edges import net, read_rows
 from bipclust_spark.graph.exposure import cells
 from bipclust_spark.graph.exposure_in_memory import SplitInMemory
 from bipclust_spark.graph.model import NORMALIZED
@@ -16,11 +17,11 @@ def test_exposures_and_pulls_are_those_of_the_fold(spark, scratch, path):
     weights, labels, values = random_weights(50, 15, 3), np.arange(40) % 4, np.arange(40) - 9.0
     rows = [(f"u{n}", f"{n % 4}", "ab"[n % 2], n - 9.0) for n in range(40)]
     units = spark.createDataFrame(rows, "unit string, cluster string, arm string, value double")
-    edges, assignment = read_edges(spark, frame_of(spark, weights), scratch), units.drop("value")
+    log, assignment = read_rows(spark, frame_of(spark, weights)), units.drop("value")
     if path == "memory":
-        graph = SplitInMemory.of(edges, assignment, NORMALIZED)
+        graph = SplitInMemory.of(net_in_memory(log), assignment, NORMALIZED)
     else:
-        graph = cells(normalize(edges, NORMALIZED, scratch), assignment, scratch)
+        graph = cells(normalize(net(log, scratch), NORMALIZED, scratch), assignment, scratch)
     exposed, fold = graph.exposures(["a", "b"]), fold_of(weights)[:40, :40]
     table, degree = exposed.toPandas(), np.diff(weights.indptr)
     row = table["unit"].str[1:].astype(int).to_numpy()

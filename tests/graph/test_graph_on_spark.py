@@ -9,7 +9,7 @@ from pyspark.sql import functions as F
 from bipclust_spark import InputError
 from bipclust_spark.graph import fold as folding
 from bipclust_spark.graph import joins
-from bipclust_spark.graph.edges import read_edges
+from bipclust_spark.graph.edges import net, read_rows
 from bipclust_spark.graph.exact_sum import exact_sum
 from bipclust_spark.graph.holdout import holdout
 from bipclust_spark.graph.leak import measure_shares
@@ -29,7 +29,7 @@ def stages(spark):
 
 @pytest.fixture(scope="module")
 def edges(spark, stages):
-    return read_edges(spark, frame_of(spark, WEIGHTS), stages)
+    return net(read_rows(spark, frame_of(spark, WEIGHTS)), stages)
 
 
 @pytest.fixture(scope="module")
@@ -54,7 +54,7 @@ def test_rows_of_a_pair_net_out_and_blank_rows_are_counted(spark, scratch):
     rows = [("a", "x", 0.1), ("a", "x", 0.2), ("a", "x", -0.3), ("b", "x", 5.0), ("b", "x", -2.0)]
     rows += [(None, "x", 1.0), ("c", None, 1.0), ("c", "x", None)]
     schema = "unit string, item string, weight double"
-    edges = read_edges(spark, spark.createDataFrame(rows, schema), scratch)
+    edges = net(read_rows(spark, spark.createDataFrame(rows, schema)), scratch)
     expected = spark.createDataFrame([("b", "x", 3.0)], schema)
     assert_df_equality(edges.frame, expected, ignore_nullable=True)
     reasons = ("blank_unit", "blank_item", "blank_weight", "pairs_not_positive")

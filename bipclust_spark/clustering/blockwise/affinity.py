@@ -71,12 +71,12 @@ class Count(NamedTuple):
 class Hierarchy(NamedTuple):
     """`merges` has the stored `Children` of each level, from the finest up.
 
-    The coarsest level has `count` nodes. `top` has its `Nodes` and `Links`.
+    The coarsest level has `top_nodes` nodes. `top` has its `Nodes` and `Links`.
     """
 
     merges: list[Mail]
     top: tuple[Mail, Mail]
-    count: int
+    top_nodes: int
 
 
 def affinity_hierarchy(
@@ -93,7 +93,8 @@ def affinity_hierarchy(
     A group of more than about `max_size` units is split, so that must be well above the number of
     units ÷ `max_nodes`. A home pools only its own isolated nodes, so each may keep one.
     """
-    (merges, top, count), tasks, spent = leaves, network.tasks, []
+    (merges, top, count), tasks = leaves, network.tasks
+    spent: list[Mail] = []
     while count > max(max_nodes, 2 * tasks):
         with step(f"Affinity level {len(merges) + 1}: {count:,} nodes"):
             choose = partial(_choose, tasks, derive(seed, len(merges)))
@@ -115,7 +116,8 @@ def affinity_hierarchy(
 def received_links(inbox: Inbox) -> Links:
     """The links that a home received, added up by pair, and in the order of their nodes."""
     if not inbox.has(Links):
-        return Links(*np.zeros((3, 0), np.int64), np.zeros(0, np.float32))
+        none = np.zeros(0, np.int64)
+        return Links(none, none, none, np.zeros(0, np.float32))
     links = inbox.all(Links)
     pair = links.node << 32 | links.other
     order = np.argsort(pair)

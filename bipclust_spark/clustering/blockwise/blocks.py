@@ -44,9 +44,9 @@ class Block(NamedTuple):
 
     @property
     def units(self) -> Units:
-        zeros = np.zeros((2, len(self.node)), np.int64)
+        position, cluster = np.zeros((2, len(self.node)), np.int64)
         edges = self.keys[self.item], self.weight, self.exposure
-        return Units(self.node, self.size, *zeros, self.degree, *edges)
+        return Units(self.node, self.size, position, cluster, self.degree, *edges)
 
     def shares(self, graph: Graph) -> np.ndarray:
         """w + ib for each edge, with weights of at most 1, in single precision."""
@@ -162,9 +162,9 @@ def with_external_nodes(inbox: Inbox, graph: Graph, clusters: int) -> tuple[Leve
         shares, labels = np.append(shares, fixed.data), np.append(labels, present)
         size = np.append(size, np.zeros_like(present))
         dose_weight = graph.model.dose_weight(shares.real, external.total[item])
-    weights = (np.ascontiguousarray(each, np.float32) for each in (dose_weight, shares.imag))
+    a, b = (np.ascontiguousarray(each, np.float32) for each in (dose_weight, shares.imag))
     start = np.append(0, np.cumsum(degree))
-    level = Level(start, item.astype(np.int32), *weights, size, len(block.keys))
+    level = Level(start, item.astype(np.int32), a, b, size, len(block.keys))
     return level, state_of(
         level, labels, clusters, int((block.node >= len(graph.hub_totals)).sum())
     )

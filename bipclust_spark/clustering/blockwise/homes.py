@@ -127,7 +127,8 @@ def home_of(number: int, rows: pd.DataFrame, hubs: Sequence[str], tasks: int) ->
     units = Units(
         node,
         (np.arange(len(node)) < count).astype(np.int64),
-        *given,
+        given[0],
+        given[1],
         np.bincount(place[code[edges]], minlength=len(node)),
         key[edges],
         weight[edges],

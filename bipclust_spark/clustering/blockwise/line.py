@@ -53,7 +53,7 @@ class Starts(NamedTuple):
 
 def collect_top(network: Network, hierarchy: Hierarchy, task_edges: int) -> tuple[TopNodes, Level]:
     """The coarsest level, with its heaviest links. Each of those becomes two edges."""
-    each = min(max(task_edges // 2 // hierarchy.count, _MIN_LINKS), _MAX_LINKS)
+    each = min(max(task_edges // 2 // hierarchy.top_nodes, _MIN_LINKS), _MAX_LINKS)
     mail = network.deliver(partial(_report, network.tasks, each), *hierarchy.top)
     stored, reports = network.store(mail, "top", reports=True)
     network.drop(stored)

@@ -2,7 +2,7 @@
 
 A cycle coarsens the graph by affinity clustering, and refines the clustering by simulated annealing
 at each level on the way back. The first cycles share their finer levels, and get their initial
-clusters by greedy growing at the coarsest.
+clusters by greedy growing or by recursive bisection.
 
 Later cycles recombine two solutions, as evolutionary partitioners do. They merge only nodes that
 are in the same cluster in both parents, so that whole pieces of either can move at once.
@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from bipclust_spark.clustering.kernels.coarsen.bisection import MOST_NODES, bisect
 from bipclust_spark.clustering.kernels.coarsen.growth import grow
 from bipclust_spark.clustering.kernels.coarsen.locality import localized
 from bipclust_spark.clustering.kernels.coarsen.merging import Hierarchy, hierarchy_of
@@ -78,9 +79,25 @@ _COARSEST = ((16, 1 / 6), (3, 1 / 2))
 # Every coarse level gets this fraction of the work of the finest, so a small level gets many
 # sweeps, up to this multiple of the usual number.
 _COARSE_WORK, _MAX_SWEEPS = 0.4, 32
+_BISECTED_PER_CLUSTER = 64  # the most nodes of the level that is bisected
 _TINY_LOAD, _MAX_STARTS = 4000, 8
-_LARGE_LOAD = 500_000
-_NEGLIGIBLE_CUT = 0.01  # as a fraction of H under unit-level randomization
+_LARGE_LOAD = 500_000  # A larger graph is annealed in tiles.
+# If the first cycle leaves this fraction of H under unit-level randomization, later cycles could
+# remove only about a thousandth of it more.
+_NEGLIGIBLE_CUT = 0.1
+
+
+class _Heat(NamedTuple):
+    """The first and last temperatures at the coarse levels, and at the finest."""
+
+    coarse: tuple[float, float]
+    finest: tuple[float, float]
+
+
+# Heat finds the best shapes for clusters whose links are all alike, but melts the weak links between
+# whole communities. Cold keeps their arrangement. Cycles alternate between the two.
+_HOT = _Heat((START_TEMPERATURE, END_TEMPERATURE), (START_TEMPERATURE, 0.07))
+_COLD = _Heat((0.1, 0.03), (0.3, 0.05))
 
 
 class Solution(NamedTuple):
@@ -126,10 +143,13 @@ def evolve(level: Level, bounds: Bounds, effort: Effort, seed: int) -> np.ndarra
 
     def initial_solution(member: int) -> Solution:
         own_seed = derive(seed, 0, member)
-        above = coarsen(shared.levels[-1], member, own_seed)
+        if member % 2 and bisected:
+            labels = bisect(bisected.levels[-1], clusters, own_seed, pool)
+            return _uncoarsen(bisected, labels, bounds, effort.sweeps, _COLD, own_seed, pool)
+        above = coarsen(shared.levels[-1], member // 2 if bisected else member, own_seed)
         hierarchy = Hierarchy(shared.levels + above.levels[1:], shared.parents + above.parents)
         labels = grow(hierarchy.levels[-1], clusters, own_seed, pool)
-        return _uncoarsen(hierarchy, labels, bounds, effort.sweeps, own_seed, pool)
+        return _uncoarsen(hierarchy, labels, bounds, effort.sweeps, _HOT, own_seed, pool)
 
     def offspring(generation: int, member: int) -> Solution:
         parent, own_seed = population[member], derive(seed, generation, member)
@@ -137,21 +157,31 @@ def evolve(level: Level, bounds: Bounds, effort: Effort, seed: int) -> np.ndarra
         groups = parent.labels * clusters + mate.labels
         hierarchy = coarsen(level, generation + member, own_seed, groups)
         labels = hierarchy.lift(parent.labels)
-        child = _uncoarsen(hierarchy, labels, bounds, effort.sweeps, own_seed, pool)
+        heat = _COLD if (generation // 2 + member) % 2 else _HOT
+        child = _uncoarsen(hierarchy, labels, bounds, effort.sweeps, heat, own_seed, pool)
         return child if child.internal_weight > parent.internal_weight else parent
 
     # A member waits for its tasks in `pool`, so it needs a thread of another pool.
     with ThreadPool(cores) as members, ThreadPool(cores) as pool:
         shared = coarsen(level, 0, seed)
-        population = members.map(initial_solution, range(effort.starts_for(level)))
-        while len(population) > effort.population:
-            del population[int(np.argmin([each.internal_weight for each in population]))]
-        for generation in range(1, effort.generations_for(level)):
-            best = max(each.internal_weight for each in population)
-            if generation == 1 and _cut_is_negligible(level, best):
-                break
-            population = members.map(partial(offspring, generation), range(effort.population))
-    return max(population, key=lambda each: each.internal_weight).labels
+        bisected = shared.up_to(min(_BISECTED_PER_CLUSTER * clusters, MOST_NODES))
+        starts, generations = range(effort.starts_for(level)), effort.generations_for(level)
+        # Tiles spread one cycle over all cores, so the others can wait to see if they are needed.
+        is_large = level.load > _LARGE_LOAD
+        population = _ranked(members.map(initial_solution, starts[:1] if is_large else starts))
+        if generations == 1 or _cut_share(level, population[0]) <= _NEGLIGIBLE_CUT:
+            return population[0].labels
+        population += members.map(initial_solution, starts[len(population) :])
+        population = _ranked(population)[: effort.population]
+        # Tiles take more work than one thread does, so on a large graph only the better half breed.
+        parents = effort.population // 2 if is_large else effort.population
+        for generation in range(1, generations):
+            population[:parents] = members.map(partial(offspring, generation), range(parents))
+    return _ranked(population)[0].labels
+
+
+def _ranked(population: list[Solution]) -> list[Solution]:
+    return sorted(population, key=lambda each: -each.internal_weight)
 
 
 def _uncoarsen(
@@ -159,6 +189,7 @@ def _uncoarsen(
     labels: np.ndarray,
     bounds: Bounds,
     sweeps: int,
+    heat: _Heat,
     seed: int,
     pool: ThreadPool,
 ) -> Solution:
@@ -167,7 +198,7 @@ def _uncoarsen(
     for depth, level in reversed(list(enumerate(hierarchy.levels))):
         factor = min(_COARSE_WORK * finest.load / level.load, _MAX_SWEEPS)
         level_sweeps = int(sweeps * factor) if depth else sweeps
-        temperatures = cooling_schedule(START_TEMPERATURE, END_TEMPERATURE, level_sweeps)
+        temperatures = cooling_schedule(*(heat.coarse if depth else heat.finest), level_sweeps)
         own_seed, order = derive(seed, "anneal", depth), np.arange(level.nodes)
         if finest.load > _LARGE_LOAD:
             order = lines[depth]
@@ -184,8 +215,8 @@ def _uncoarsen(
     return Solution(internal_weight(level, state.labels), labels)
 
 
-def _cut_is_negligible(level: Level, inside: float) -> bool:
-    """Whether so little of the fold is cut that further search could not matter."""
+def _cut_share(level: Level, solution: Solution) -> float:
+    """H, as a fraction of its value when each node is a cluster of its own."""
     whole = internal_weight(level, np.zeros(level.nodes, np.int64))
     alone = internal_weight(level, np.arange(level.nodes))
-    return whole - inside <= _NEGLIGIBLE_CUT * (whole - alone)
+    return (whole - solution.internal_weight) / (whole - alone) if whole > alone else 0.0

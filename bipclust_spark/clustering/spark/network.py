@@ -6,6 +6,7 @@ import struct
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
+from typing import Any
 
 import pandas as pd
 from pyspark.sql import DataFrame
@@ -63,9 +64,7 @@ class SparkNetwork:
     def deliver(self, task: Task, *mail: SparkMail) -> SparkMail:
         return self.post(partial(_union, mail), lambda number, table: task(_inbox(table)))
 
-    def table(
-        self, task: Callable[[Inbox], pd.DataFrame], schema: str, *mail: SparkMail
-    ) -> DataFrame:
+    def table(self, task: Callable[[Inbox], pd.DataFrame], schema: str, *mail: Any) -> DataFrame:
         """The rows that `task` makes of each inbox."""
 
         def run(table: pd.DataFrame) -> pd.DataFrame:
@@ -74,7 +73,7 @@ class SparkNetwork:
         return _union(mail).groupBy("to").applyInPandas(run, schema)
 
     def stored_table(
-        self, task: Callable[[Inbox], pd.DataFrame], schema: str, name: str, *mail: SparkMail
+        self, task: Callable[[Inbox], pd.DataFrame], schema: str, name: str, *mail: Any
     ) -> DataFrame:
         """As `table`, but computed once."""
         return self._stored(partial(self.table, task, schema, *mail), schema, name)[0].frame()
@@ -85,7 +84,7 @@ class SparkNetwork:
         stored, summary = self._stored(mail.frame, _LETTER, name, "kind", reports)
         return stored, Inbox(DRIVER, _unpacked(summary))
 
-    def drop(self, mail: SparkMail) -> None:
+    def drop(self, mail: Any) -> None:
         mail.drop()
 
     def remember(self, name: str, kind: type[Body], compute: Callable[[], Body]) -> Body:

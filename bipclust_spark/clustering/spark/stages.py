@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 from pyspark.sql import DataFrame, Window
@@ -14,7 +14,7 @@ from bipclust_spark.clustering.blockwise import measures, stages
 from bipclust_spark.clustering.blockwise.fold import Sampling
 from bipclust_spark.clustering.blockwise.homes import Names
 from bipclust_spark.clustering.blockwise.line import Starts, starts_by_place
-from bipclust_spark.clustering.blockwise.messages import Inbox
+from bipclust_spark.clustering.blockwise.messages import Inbox, Mail
 from bipclust_spark.clustering.blockwise.rounds import Blocks
 from bipclust_spark.clustering.budget import Budget
 from bipclust_spark.clustering.kernels.refine.balance import Bounds, bounds_of
@@ -83,8 +83,8 @@ def affinity_line(fold: DataFrame, task_edges: int, seed: int, scratch: Scratch)
     """
     largest = fold.agg(F.max("weight")).collect()[0][0] or 1.0
     ends = F.inline(F.array(F.struct("src", "dst"), F.expr("struct(dst AS src, src AS dst)")))
-    links = fold.select(ends, "weight").groupBy("src", "dst")
-    links = links.agg(exact_sum(F.col("weight") / largest, 1.0).alias("weight"))
+    pairs = fold.select(ends, "weight").groupBy("src", "dst")
+    links = pairs.agg(exact_sum(F.col("weight") / largest, 1.0).alias("weight"))
     is_link = (F.col("src") != F.col("dst")).cast("double")
     links = links.withColumn("weight", F.sqrt(F.col("weight") * is_link))
     rank = F.row_number().over(Window.partitionBy("src").orderBy(F.desc("weight"), "dst"))
@@ -132,7 +132,7 @@ def _effort_of(options: SearchOptions) -> str | None:
 
 
 def _measured(
-    network: SparkNetwork, homes: stages.Homes, blocks: Blocks, labels: Any, clusters: int
+    network: SparkNetwork, homes: stages.Homes, blocks: Blocks, labels: Mail, clusters: int
 ) -> tuple[DataFrame, DataFrame, measures.ShardReport]:
     """The rows of the units and of the cells. All other stages are then freed."""
     added, report, leaks = measures.measure(network, homes.graph, clusters, blocks.packed, labels)
@@ -140,7 +140,6 @@ def _measured(
     units = network.stored_table(unit_rows, _UNITS, "units", leaks, homes.mail.of(Names))
     cells = network.stored_table(measures.cell_rows, _CELLS, "cells", added.of(measures.Cells))
     blocks.release(labels)
-    spent: Any
     for spent in (added, blocks.packed, homes.mail):
         network.drop(spent)
     return units, cells, report

@@ -48,6 +48,13 @@ class Hierarchy(NamedTuple):
             labels = above
         return labels
 
+    def up_to(self, nodes: int) -> Hierarchy | None:
+        """The levels up to the first that has at most this many `nodes`, if any has."""
+        for depth, level in enumerate(self.levels):
+            if level.nodes <= nodes:
+                return Hierarchy(self.levels[: depth + 1], self.parents[:depth])
+        return None
+
     def lines(self, top: np.ndarray | None = None) -> list[np.ndarray]:
         """For each level, an order of its nodes that keeps siblings together.
 

@@ -76,8 +76,9 @@ def anneal_in_tiles(
     pool.map(refresh := partial(_refresh, by_item, state, items), item_spans)
 
     sample = -(-COHESION_SAMPLE // len(tiles) // 4)
-    sums = np.sum(pool.map(lambda tile: cohesion_sums(*tile[:2], sample), tiles), axis=0)
-    scale = scale_of(*sums, level.nodes, int(level.size.sum()), clusters)
+    sums = pool.map(lambda tile: cohesion_sums(tile.level, tile.state, sample), tiles)
+    cohesion, connectivity = np.sum(sums, axis=0)
+    scale = scale_of(cohesion, connectivity, level.nodes, int(level.size.sum()), clusters)
     work, multiplier = sweep_state_of(state, scale.slope, state.sizes), np.zeros(clusters)
     works = [_part_of(work, tile.span) for tile in tiles]
     seeds = [derive(seed, number) for number in range(len(tiles))]
