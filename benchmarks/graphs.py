@@ -77,19 +77,15 @@ def grid(units, rng):
 def nested(units, rng):
     """Communities within communities: 256 topics of very unequal size, in a tree of four levels.
 
-    A purchase climbs the tree from the unit's topic, each level with a chance of 0.4, and then
+    A purchase climbs the tree from the unit's topic, each level with a chance of 0.2, and then
     falls to any topic below that branch. Degrees and the popularity of items follow power laws.
     """
-    size = rng.pareto(1.1, 256) + 1
-    ends = np.append(0, np.cumsum(size)) / size.sum()
-    items = np.ceil(size / size.sum() * units / 2).astype(int) + 1
-    home = np.searchsorted(ends, rng.random(units), "right") - 1
-    unit = np.repeat(np.arange(units), (3 * (rng.pareto(1.5, units) + 1)).clip(max=500).astype(int))
-    span = 4 ** np.minimum(rng.geometric(0.6, len(unit)) - 1, 4)
-    first = home[unit] // span * span
-    topic = np.searchsorted(ends, rng.uniform(ends[first], ends[first + span]), "right") - 1
-    rank = ((items[topic] + 1) ** rng.random(len(unit))).astype(int) - 1
-    yield unit, (np.cumsum(items) - items)[topic] + rank
+    size = rng.lognormal(0, 1.5, 256)
+    home = rng.choice(256, units, p=size / size.sum())
+    unit = np.repeat(np.arange(units), (2 * (rng.pareto(1.3, units) + 1)).clip(max=500).astype(int))
+    span = 4 ** np.minimum(rng.geometric(0.8, len(unit)) - 1, 4)
+    topic, items = home[unit] // span * span + rng.integers(0, span), max(units // 200, 1)
+    yield unit, topic * items + (items * rng.random(len(unit)) ** 3).astype(int)
 
 
 FAMILIES = {

@@ -123,16 +123,23 @@ def test_a_run_that_is_told_to_stop_leaves_nothing(start):
     assert addresses and addresses <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
 
 
-def test_a_killed_executor_changes_nothing(start, bipclust):
+def test_a_killed_executor_and_then_a_killed_driver_change_nothing(start, bipclust):
     on_spark = ["--task-edges", "300", "--effort", "fast"]
     run = start("--out", "out", *on_spark, program=("-c", ON_EXECUTORS))
     run.wait_for("Affinity level")
     executors = run.executors()
     busy_one(executors).kill()
-    run.wait_for("Measuring the leak")
+    run.wait_for("Swaps, step 3")
     assert set(run.executors()) - set(executors), "no executor took the place of the dead one"
-    assert run.finish() == 0, run.stderr
+    for process in run.alive():
+        with suppress(psutil.NoSuchProcess):
+            process.kill()
+    run.finish()
+    finished = list(Path("out").glob("*/*/*.record"))
 
+    resumed = bipclust(*DESIGN, "--out", "out", *on_spark)
+    assert resumed.status == 0 and f"Resuming after the {len(finished)} stages" in resumed.err
+    assert not list(Path("out").glob("_bipclust_[rs]*"))
     assert bipclust(*DESIGN, "--out", "undisturbed", *on_spark).status == 0
     (summary, assignment), (undisturbed_summary, undisturbed_assignment) = (
         stored("out"),

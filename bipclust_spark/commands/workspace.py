@@ -79,11 +79,11 @@ class Workspace:
         All inputs must have been read. `also` are unrecorded settings that shape the stages.
         """
         root = self._journal_root()
-        if root is None:
+        if root is None or self.output is None:
             yield
             return
         identity = to_json(self._identity() | {"release": VERSION, "also": also})
-        self.scratch.journal = journal = Journal(root, identity)
+        self.scratch.journal = journal = Journal(root, identity, self.output.confirm)
         try:
             yield
         except Exception as error:

@@ -78,7 +78,7 @@ class ResultFolder:
         self._overwrite = overwrite
         self._defaults = json.loads(to_json(defaults or {}))
         self._lease = Lease(folder)
-        self.private = self._lease.private
+        self.private, self.confirm = self._lease.private, self._lease.confirm
 
     @contextmanager
     def opened(self) -> Iterator[ResultFolder]:
@@ -170,7 +170,7 @@ class ResultFolder:
         if page is not None:
             (staged / PAGE).write(page.encode(errors="replace"))
         (staged / self._marker).write(to_json(summary).encode() + b"\n")
-        self._lease.confirm()
+        self.confirm()
         self._refuse_foreign_files()
         seal(staged, self._marker, dict(identity))
         install(staged, self.folder)
@@ -209,6 +209,6 @@ class ResultFolder:
         with suppress(Exception):
             staged = self.private / "result"
             if Manifest.read(staged):  # An interrupt came while the result was being moved.
-                self._lease.confirm()
+                self.confirm()
                 install(staged, self.folder)
             self.private.delete()

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 from bipclust_spark.filesystems.locate import Location
 from bipclust_spark.progress import log
 
-_RECORD, _DROPPED = ".record", ".dropped"
+_RECORD, _DROPPED = ".record", ".dropped_after_"
 
 
 @dataclass(frozen=True)
@@ -29,9 +29,13 @@ class Stage:
 
 
 class Journal:
-    """The stages of one run below `root`. Those of a run with another `identity` are removed."""
+    """The stages of one run below `root`. Those of a run with another `identity` are removed.
 
-    def __init__(self, root: Location, identity: str) -> None:
+    `confirm` raises if another run has taken over, since the stages then belong to that one.
+    """
+
+    def __init__(self, root: Location, identity: str, confirm: Callable[[], None]) -> None:
+        self._confirm = confirm
         self._root, self._folder = root, root / _digest(identity.encode())
         self._finished: list[Stage] | None = None
         self._count = 0
@@ -46,21 +50,26 @@ class Journal:
         # A job that outlived a killed run may still be writing, so no folder is used twice.
         table = self._folder / f"{number}_{name}_{uuid.uuid4().hex[:8]}"
         summary = compute(table)
+        self._confirm()
         head = {"name": name, "table": table.name, "size": _size(table), "sum": _digest(summary)}
         (self._folder / f"{number}{_RECORD}").write(json.dumps(head).encode() + b"\n" + summary)
         return Stage(name, table, summary)
 
     def drop(self, stage: Stage) -> None:
         """Free the table of a stage that no later one reads."""
-        (self._folder / (stage.table.name + _DROPPED)).write(b"")
+        self._confirm()
+        (self._folder / f"{stage.table.name}{_DROPPED}{self._count}").write(b"")
         stage.table.delete()
 
     def clear(self) -> None:
+        self._confirm()
         self._root.delete()
 
     def _open(self, first: str) -> list[Stage]:
         """The stages of an earlier run, unless it began otherwise or one of them is damaged."""
         names = {entry.location.name for entry in self._folder.children()}
+        # The name of each table that was dropped, and the number of stages that were then finished.
+        dropped = dict(name.split(_DROPPED) for name in names if _DROPPED in name)
         stages: list[Stage] = []
         while (record := f"{len(stages)}{_RECORD}") in names:
             line, _, summary = (self._folder / record).read().partition(b"\n")
@@ -73,10 +82,11 @@ class Journal:
                     stages = []
                 break  # The last record may have been cut short by the kill.
             stages.append(Stage(head["name"], self._folder / head["table"], summary))
-            if head["table"] + _DROPPED not in names and _size(stages[-1].table) != head["size"]:
+            if head["table"] not in dropped and _size(stages[-1].table) != head["size"]:
                 stages = []
                 break
-        if not stages or stages[0].name != first:
+        needed = max(map(int, dropped.values()), default=1)
+        if len(stages) < needed or stages[0].name != first:
             self.clear()
             return []
         log.info("Resuming after the %d stages that an earlier run finished", len(stages))

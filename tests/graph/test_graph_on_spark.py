@@ -12,7 +12,7 @@ from bipclust_spark.graph import joins
 from bipclust_spark.graph.edges import net, read_rows
 from bipclust_spark.graph.exact_sum import exact_sum
 from bipclust_spark.graph.holdout import holdout
-from bipclust_spark.graph.leak import measure_shares
+from bipclust_spark.graph.leak import measure
 from bipclust_spark.graph.model import NORMALIZED, Model
 from bipclust_spark.graph.normalize import normalize
 from bipclust_spark.store.scratch import Scratch
@@ -74,11 +74,8 @@ def test_leaks_match_the_definition_when_some_items_are_hubs(
     spark, edges, scratch, monkeypatch, model
 ):
     monkeypatch.setattr(joins, "HUB_DEGREE", 4)
-    shares = normalize(edges, Model(*model), scratch)
-    measures, fold = (
-        measure_shares(shares, clusters_of(spark, LABELS), scratch),
-        fold_of(WEIGHTS, *model),
-    )
+    measures = measure(edges, clusters_of(spark, LABELS), Model(*model), scratch)
+    fold = fold_of(WEIGHTS, *model)
     np.testing.assert_allclose(by_row(measures.per_unit, "leak"), leaks_of(fold, LABELS), atol=1e-9)
     assert measures.summary["leak"] == pytest.approx(leaks_of(fold, LABELS).mean())
     assert measures.summary["leak_unit_randomized"] == pytest.approx(

@@ -94,7 +94,7 @@ class _Heat(NamedTuple):
     finest: tuple[float, float]
 
 
-# Heat finds the best shapes for clusters whose links are all alike, but melts the weak links between
+# Heat finds the best shapes for clusters whose links are alike, but melts the weak links between
 # whole communities. Cold keeps their arrangement. Cycles alternate between the two.
 _HOT = _Heat((START_TEMPERATURE, END_TEMPERATURE), (START_TEMPERATURE, 0.07))
 _COLD = _Heat((0.1, 0.03), (0.3, 0.05))
@@ -210,6 +210,7 @@ def _uncoarsen(
         if not depth:
             rebalance(level, state, bounds)
             swap_pass(level, state, bounds, pool)
+        labels = np.empty_like(labels)  # The array that was given may be a parent's own.
         labels[order] = state.labels
         labels = labels[hierarchy.parents[depth - 1]] if depth else labels
     return Solution(internal_weight(level, state.labels), labels)

@@ -60,7 +60,8 @@ def _is_cached() -> bool | None:
         if internal_weight.signatures:  # type: ignore[attr-defined]
             return None
         folder = Path(internal_weight.stats.cache_path)  # type: ignore[attr-defined]
-        return any(folder.glob(f"*{internal_weight.__name__}_{source_digest()}*"))
+        python = "py{}{}".format(*sys.version_info)
+        return any(folder.glob(f"*{internal_weight.__name__}_{source_digest()}*{python}*"))
     except (AttributeError, TypeError, OSError):  # There is no cache, or Numba does not tell where.
         return None
 

@@ -124,6 +124,20 @@ def test_a_search_that_has_cut_nothing_runs_no_further_generation(monkeypatch):
     assert len(cycles) == search.EFFORTS["default"].population
 
 
+def test_a_cycle_leaves_its_parent_as_it_was(monkeypatch):
+    """With so few units in a cluster, a cycle has no coarser level than the parent's own."""
+    uncoarsen, made = search._uncoarsen, []
+
+    def recorded(*given):
+        solution = uncoarsen(*given)
+        made.append((solution.labels, solution.labels.copy()))
+        return solution
+
+    monkeypatch.setattr(search, "_uncoarsen", recorded)
+    partition(random_weights(200, 60, 0, density=0.05), 20)
+    assert len(made) > 2 and all((labels == before).all() for labels, before in made)
+
+
 def test_partition_loads_no_spark():
     code = (
         "import sys, bipclust_spark; bipclust_spark.partition; sys.exit('pyspark' in sys.modules)"
