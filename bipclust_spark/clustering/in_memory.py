@@ -18,7 +18,7 @@ from bipclust_spark.clustering.options import TRIAL, SearchOptions
 from bipclust_spark.clustering.paths import Split
 from bipclust_spark.graph.bias_removed import BiasSums, totals_of
 from bipclust_spark.graph.leak import Measures, measure_matrix
-from bipclust_spark.graph.matrix import Matrix
+from bipclust_spark.graph.matrix import Matrix, frame_of
 from bipclust_spark.graph.model import Model, shares
 from bipclust_spark.graph.recency import PAPER, DatedMatrix, Weighting, with_unforeseen
 from bipclust_spark.placement.fitting import Holdings, holdings_of
@@ -123,7 +123,7 @@ class LogInMemory:
 
 def _frame(spark: SparkSession, units: np.ndarray, labels: np.ndarray) -> DataFrame:
     table = pd.DataFrame({"unit": units, "cluster": labels.astype(np.int32)})
-    return spark.createDataFrame(table, "unit string, cluster int")
+    return frame_of(spark, table, "unit string, cluster int")
 
 
 def _labels(weights: sp.csr_array, model: Model, options: SearchOptions) -> np.ndarray:

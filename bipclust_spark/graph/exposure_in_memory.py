@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from pyspark.sql import Column, DataFrame
 
 from bipclust_spark.graph.collected import CollectedEdges
-from bipclust_spark.graph.matrix import collect_rows
+from bipclust_spark.graph.matrix import collect_rows, frame_of
 from bipclust_spark.graph.model import Model, rows_of, shares, signed_leaks, unit_leaks
 
 
@@ -52,7 +52,8 @@ class SplitInMemory:
             dose = a.T @ (table["arm"] == arm).to_numpy(float)
             columns |= {f"set_by_{number}": b @ dose, f"dosed_by_{number}": uses @ dose}
         schema = ", ".join(f"{name} double" for name in ("total", *columns))
-        return self.units.sparkSession.createDataFrame(
+        return frame_of(
+            self.units.sparkSession,
             table[["unit", "degree", "total"]].assign(**columns).reset_index(drop=True),
             f"unit string, degree long, {schema}",
         )

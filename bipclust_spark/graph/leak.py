@@ -17,7 +17,7 @@ from bipclust_spark.graph import model as formulas
 from bipclust_spark.graph.edges import Edges
 from bipclust_spark.graph.exact_sum import exact_sum
 from bipclust_spark.graph.joins import look_up
-from bipclust_spark.graph.matrix import Matrix
+from bipclust_spark.graph.matrix import Matrix, frame_of
 from bipclust_spark.graph.model import NORMALIZED, Model
 from bipclust_spark.graph.model import shares as matrix_shares
 from bipclust_spark.graph.normalize import Shares, normalize
@@ -85,7 +85,7 @@ def measure_matrix(
     """Measure `labels` in this process, with no Spark job."""
     summary, leaks = summarize(matrix.weights, labels, model)
     table = pd.DataFrame({"unit": matrix.units, "cluster": labels.astype(np.int32), "leak": leaks})
-    return Measures(summary, spark.createDataFrame(table, "unit string, cluster int, leak double"))
+    return Measures(summary, frame_of(spark, table, "unit string, cluster int, leak double"))
 
 
 def summarize(

@@ -7,9 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, SparkSession
 
 from bipclust_spark.errors import InputError
+
+_ROWS_A_PARTITION = 250_000
 
 
 class Matrix(NamedTuple):
@@ -33,6 +35,11 @@ def collect_rows(frame: DataFrame, extra_units: DataFrame | None = None) -> pd.D
             "The graph's edges are more than spark.driver.maxResultSize lets the driver collect. "
             "Raise that setting, or lower --task-edges."
         ) from None
+
+
+def frame_of(spark: SparkSession, table: pd.DataFrame, schema: str) -> DataFrame:
+    """The way back. Left alone, Spark makes a task, and then a file, of every 10,000 rows."""
+    return spark.createDataFrame(table, schema).coalesce(len(table) // _ROWS_A_PARTITION + 1)
 
 
 def matrix_of(pairs: pd.DataFrame) -> Matrix:

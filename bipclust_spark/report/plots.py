@@ -26,13 +26,6 @@ def percent_axis(axis: Axis) -> None:
     axis.set_major_formatter(lambda value, _: f"{100 * value:g}%")
 
 
-def log_axis(axis: Axis) -> None:
-    """Use a log scale with plain numbers: the default labels need mathtext, which is off."""
-    axis.axes.set(**{f"{axis.axis_name}scale": "log"})  # type: ignore[attr-defined]
-    axis.set_major_formatter("{x:,.10g}")
-    axis.set_minor_formatter("")
-
-
 def short(label: str) -> str:
     """A label from the user's data, truncated so that it leaves room for the axes."""
     label = " ".join(label.split())

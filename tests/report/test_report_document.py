@@ -15,14 +15,12 @@ from bipclust_spark.report.document import (
     Section,
     Table,
 )
-from bipclust_spark.report.plots import log_axis
 
 
 def report_about(name):
     def draw(axes):
         axes.plot([1, 10, 1000], [1, 2, 3], "o-")
         axes.set_ylabel(name)
-        log_axis(axes.xaxis)
 
     blocks = [Plot(name, draw), Table([name, "Effect"], [[name, "1.5"]], caption=name)]
     return Report(name, name, [name], [Figure(name, "4", name)], [Section(name, name, blocks)])

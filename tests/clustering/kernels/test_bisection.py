@@ -34,7 +34,7 @@ def test_nested_communities_are_cut_at_the_top_of_their_tree(seed):
     counts = [rng.multinomial(400, branch / branch.sum()) for branch in size]
     home = rng.permutation(np.repeat(np.arange(256), np.ravel(counts)))
     unit = np.repeat(np.arange(len(home)), 6)
-    span = 4 ** np.minimum(rng.geometric(0.8, len(unit)) - 1, 4)
+    span = 4 ** np.minimum(rng.geometric(0.6, len(unit)) - 1, 4)
     topic = home[unit] // span * span + rng.integers(0, span)
     item = 40 * topic + (40 * rng.random(len(unit)) ** 3).astype(int)
     weights = sp.csr_array((np.ones(len(unit)), (unit, np.unique(item, return_inverse=True)[1])))
