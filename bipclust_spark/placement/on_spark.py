@@ -8,6 +8,7 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from bipclust_spark.graph.cells import WeightCells
+from bipclust_spark.graph.matrix import frame_of
 from bipclust_spark.placement.fitting import CHOICES, MAX_ITEMS, Holdings
 from bipclust_spark.placement.rule import HASH_DIGITS, Rule
 from bipclust_spark.store.designs import PLACEMENT_SCHEMA
@@ -28,9 +29,7 @@ def table_of(spark: SparkSession, rule: Rule) -> DataFrame:
     """The rule's table, with `item` and `cluster`. A null cluster means by the unit's id."""
     items = pd.Series(list(rule.items), dtype=object)
     clusters = np.array([-1 if at is None else at for at in rule.items.values()], np.int32)
-    table = spark.createDataFrame(
-        pd.DataFrame({"item": items, "cluster": clusters}), PLACEMENT_SCHEMA
-    )
+    table = frame_of(spark, pd.DataFrame({"item": items, "cluster": clusters}), PLACEMENT_SCHEMA)
     return table.withColumn("cluster", F.when(F.col("cluster") >= 0, F.col("cluster")))
 
 

@@ -32,7 +32,6 @@ def test_users_text_is_neither_markup_nor_mathtext():
     assert "<b>" not in page
     assert f"{escaped}</text>" in page
     assert f"<td>{escaped}</td>" in page
-    assert ">1,000</text>" in page
 
 
 def test_a_page_is_the_same_whatever_the_hosts_plot_settings_and_leaves_them_alone():

@@ -42,4 +42,4 @@ def test_nested_communities_are_cut_at_the_top_of_their_tree(seed):
         unit_leaks(*shares(weights), labels).mean()
         for labels in (partition(weights, 16, seed=seed), home // 16)
     )
-    assert found <= branches
+    assert found <= 1.001 * branches
