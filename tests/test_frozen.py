@@ -75,11 +75,12 @@ def test_a_rerun_into_an_old_folder_changes_nothing(name, run):
 
 
 @pytest.mark.slow
-def test_other_outcomes_are_refused_by_an_old_analysis_with_edges(run, bipclust):
+@pytest.mark.parametrize("name", ["analysis-edges", "plan"])
+def test_other_outcomes_are_refused_by_an_old_result(run, bipclust, name):
     outcomes = pd.read_csv("outcomes.csv")
     outcomes.loc[0, "revenue"] += 1
     outcomes.to_csv("outcomes.csv", index=False)
-    status, _, error = bipclust(*RUNS["analysis-edges"].split(), "--out", "analysis-edges")
+    status, _, error = bipclust(*RUNS[name].split(), "--out", name)
     assert status == 2 and "(outcomes)" in error
 
 

@@ -47,6 +47,8 @@ from bipclust_spark.settings import (
     Source,
     option,
 )
+from bipclust_spark.store.fingerprints import fingerprint
+from bipclust_spark.store.migrations import plan_fingerprint
 
 PLAN = "plan.json"
 
@@ -138,10 +140,9 @@ def plan(settings: PlanSettings) -> Plan:
 
         wait_for_kernels()
         if history is None:
-            candidates, sums = _compare(work, settings, edges, later, observed, total)
+            candidates = _compare(work, settings, edges, later, observed, total)
         else:
-            candidates, sums = _compare_ahead(work, settings, history, observed, total)
-        work.fingerprints["outcomes"] = digest(sums, observed.left_out)
+            candidates = _compare_ahead(work, settings, history, observed, total)
         advice = power.advise(candidates, settings.spillover)
         chosen = advice["recommended"]
         treated = settings.goal.split(chosen["clusters"] or unit_count)[0]
@@ -155,7 +156,16 @@ def plan(settings: PlanSettings) -> Plan:
             "left_out": observed.left_out,
             "warnings": power.cautions(advice, settings.alpha) + observed.warnings,
         }
+        stored = work.output.previous() if work.output else None
+        work.fingerprints["outcomes"] = plan_fingerprint(stored, summary) or _fingerprint(observed)
         return Plan(work.publish(summary, describe))
+
+
+def _fingerprint(observed: Observed) -> str:
+    """It is taken from each unit's values, so that it outlasts any change to the search."""
+    (metric,) = observed.metrics.values()
+    rows = observed.frame.agg(fingerprint("unit", *metric.values(), *observed.adjusters.values()))
+    return f"{rows.collect()[0][0]}-{digest([], observed.left_out)}"
 
 
 def _read_history(work: Workspace, settings: PlanSettings) -> History | None:
@@ -178,14 +188,14 @@ def _compare(
     later: Edges | None,
     observed: Observed,
     total: _TotalError,
-) -> tuple[list[power.Row], list[ClusterSums]]:
+) -> list[power.Row]:
     """The candidates for a log without times, each of which is a whole design."""
     # The largest first: if there are too few units for it, no search has been wasted.
     counts = sorted(set(settings.clusters), reverse=True)
     tried = [_try(work, settings, count, edges, later, observed, total) for count in counts][::-1]
     candidates = _candidates(settings, tried, observed)
     candidates[-1] |= total(observed.frame, None)
-    return candidates, [each.sums for each in tried]
+    return candidates
 
 
 def _compare_ahead(
@@ -194,7 +204,7 @@ def _compare_ahead(
     history: History,
     observed: Observed,
     total: _TotalError,
-) -> tuple[list[power.Row], list[ClusterSums]]:
+) -> list[power.Row]:
     """The candidates for a dated log, each of which is rehearsed on its last stretch."""
     counts = sorted(set(settings.clusters))
     options = settings.search(counts[-1])

@@ -44,25 +44,22 @@ class Comparer:
     total_of: Callable[[DataFrame, int | None], Row]
     adjusts_by_cluster: bool
 
-    def candidates(
-        self, rehearsals: Iterable[Rehearsal], outcomes: DataFrame
-    ) -> tuple[list[Row], list[ClusterSums]]:
-        """The rows, of which the last randomizes by unit, and the sums behind them."""
-        sums: list[ClusterSums] = []
+    def candidates(self, rehearsals: Iterable[Rehearsal], outcomes: DataFrame) -> list[Row]:
+        """The rows, of which the last randomizes by unit."""
         rows: list[Row] = []
         by_unit: Row = {}
         for each in rehearsals:  # One at a time, since each holds a weighted copy of the graph.
             trial, count = each.trial, each.trial.rule.clusters
             frame = self.outcomes_in(self.split.later.placed(self.spark, trial.found, trial.rule))
-            sums.append(self.sums_of(frame, count))
-            by_unit = by_unit or self._by_unit(sums[0], trial.totals)
-            own = [power.with_error_floor(row, by_unit) for row in self._clustered(each, sums[-1])]
+            sums = self.sums_of(frame, count)
+            by_unit = by_unit or self._by_unit(sums, trial.totals)
+            own = [power.with_error_floor(row, by_unit) for row in self._clustered(each, sums)]
             rows += own
             if not power.is_futile(own[0], by_unit):
                 rows += _with_total(own[0], self.total_of(frame, count))
         rows.sort(key=lambda row: row["clusters"])
         total = self.total_of(outcomes, None)
-        return [*rows, *_with_total(by_unit, total), by_unit | total], sums
+        return [*rows, *_with_total(by_unit, total), by_unit | total]
 
     def _clustered(self, rehearsal: Rehearsal, sums: ClusterSums) -> Iterator[Row]:
         options, trial = rehearsal

@@ -7,6 +7,7 @@ import math
 from bipclust_spark.store.folder import Summary
 
 _COMPARED = ("estimate", "std_error", "control_mean")
+_ERRORS = ("std_error", "std_error_cuped")
 
 
 def first_release_fingerprint(stored: Summary | None, new: Summary) -> str | None:
@@ -17,11 +18,28 @@ def first_release_fingerprint(stored: Summary | None, new: Summary) -> str | Non
     """
     if not stored or "headline" in stored or not stored.get("interference"):
         return None
-    old, now = _figures(stored), _figures(new)
-    same = len(old) == len(now) and all(
+    is_same = _are_close(_figures(stored), _figures(new))
+    return stored["fingerprints"]["outcomes"] if is_same else None
+
+
+def plan_fingerprint(stored: Summary | None, new: Summary) -> str | None:
+    """The same for a plan whose fingerprint, which has no dash, hashes sums by cluster.
+
+    The search finds other clusters now, so its outcomes are recognized by what needs none.
+    """
+    if not stored or "-" in stored["fingerprints"]["outcomes"]:
+        return None
+    old, now = (
+        [each["mean"], *(each["candidates"][-1].get(key) or 0.0 for key in _ERRORS)]
+        for each in (stored, new)
+    )
+    return stored["fingerprints"]["outcomes"] if _are_close(old, now) else None
+
+
+def _are_close(old: list[float], now: list[float]) -> bool:
+    return len(old) == len(now) and all(
         math.isclose(a, b, rel_tol=1e-9) for a, b in zip(old, now, strict=True)
     )
-    return stored["fingerprints"]["outcomes"] if same else None
 
 
 def _figures(summary: Summary) -> list[float]:
