@@ -82,9 +82,9 @@ _COARSE_WORK, _MAX_SWEEPS = 0.4, 32
 _BISECTED_PER_CLUSTER = 64  # the most nodes of the level that is bisected
 _TINY_LOAD, _MAX_STARTS = 4000, 8
 _LARGE_LOAD = 500_000  # A larger graph is annealed in tiles.
-# If the first cycle leaves this fraction of H under unit-level randomization, later cycles could
-# remove only about a thousandth of it more.
-_NEGLIGIBLE_CUT = 0.1
+# If the first cycle leaves only this fraction of H under unit-level randomization, later cycles
+# would remove less than a thousandth more.
+_NEGLIGIBLE_CUT = 0.05
 
 
 class _Heat(NamedTuple):
