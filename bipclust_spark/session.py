@@ -21,7 +21,8 @@ from bipclust_spark.progress import log, step
 _MASTER = re.compile(
     r"local(\[(\*|[1-9]\d*)(\s*,\s*\d+)?\])?|local-cluster\[[\d,\s]+\]|yarn|(spark|k8s|sc)://\S+"
 )
-_JVM_OPTIONS = "-XX:+UseParallelGC -XX:-UsePerfData"
+# Spark sizes its Arrow buffers itself, so Arrow need not check each value that it writes to them.
+_JVM_OPTIONS = "-XX:+UseParallelGC -XX:-UsePerfData -Darrow.enable_unsafe_memory_access=true"
 _COMMON_CONF = {
     "spark.app.name": "bipclust",
     "spark.ui.showConsoleProgress": "false",
@@ -30,6 +31,8 @@ _COMMON_CONF = {
     "spark.sql.execution.arrow.localRelationThreshold": "256k",
     # Otherwise Spark 4 sends the Python call site of every Column operation to the JVM.
     "spark.python.sql.dataFrameDebugging.enabled": "false",
+    # Spark 4 takes seconds to load ICU's tables, and we change the case of ASCII words alone.
+    "spark.sql.icu.caseMappings.enabled": "false",
 }
 
 
@@ -97,6 +100,7 @@ def _local_conf() -> dict[str, str]:
         "spark.driver.bindAddress": "127.0.0.1",
         "spark.connect.grpc.binding.address": "127.0.0.1",
         "spark.ui.enabled": "false",
+        "spark.sql.ui.explainMode": "simple",
         "spark.driver.memory": os.environ.get("SPARK_DRIVER_MEMORY", f"{heap // 2**20}m"),
         "spark.driver.maxResultSize": "0",
         "spark.driver.extraJavaOptions": _JVM_OPTIONS,
@@ -118,6 +122,9 @@ def _brief_conf() -> dict[str, str]:
     return {
         "spark.driver.extraJavaOptions": f"{_JVM_OPTIONS} {quick}",
         "spark.sql.shuffle.partitions": str(max(os.cpu_count() or 1, 2)),
+        "spark.sql.adaptive.enabled": "false",
+        # Only that compiler makes ANSI's checks of overflow cheap. Spark 3.5 has them off too.
+        "spark.sql.ansi.enabled": "false",
     }
 
 

@@ -60,7 +60,7 @@ class Effort(NamedTuple):
 
         A tiny graph has no coarse levels at which to escape a poor start, so it gets more.
         """
-        if level.load > _LARGE_LOAD and self.generations_for(level) == 1:
+        if _is_large(level) and self.generations_for(level) == 1:
             return 1
         each = np.clip(_TINY_LOAD // level.load, 1, _MAX_STARTS)
         return self.population * int(each)
@@ -81,7 +81,7 @@ _COARSEST = ((16, 1 / 6), (3, 1 / 2))
 _COARSE_WORK, _MAX_SWEEPS = 0.4, 32
 _BISECTED_PER_CLUSTER = 64  # the most nodes of the level that is bisected
 _TINY_LOAD, _MAX_STARTS = 4000, 8
-_LARGE_LOAD = 500_000  # A larger graph is annealed in tiles.
+_LARGE_LOAD = 500_000
 # If the first cycle leaves only this fraction of H under unit-level randomization, later cycles
 # would remove less than a thousandth more.
 _NEGLIGIBLE_CUT = 0.05
@@ -167,7 +167,7 @@ def evolve(level: Level, bounds: Bounds, effort: Effort, seed: int) -> np.ndarra
         bisected = shared.up_to(min(_BISECTED_PER_CLUSTER * clusters, MOST_NODES))
         starts, generations = range(effort.starts_for(level)), effort.generations_for(level)
         # Tiles spread one cycle over all cores, so the others can wait to see if they are needed.
-        is_large = level.load > _LARGE_LOAD
+        is_large = _is_large(level)
         population = _ranked(members.map(initial_solution, starts[:1] if is_large else starts))
         if generations == 1 or _cut_share(level, population[0]) <= _NEGLIGIBLE_CUT:
             return population[0].labels
@@ -178,6 +178,11 @@ def evolve(level: Level, bounds: Bounds, effort: Effort, seed: int) -> np.ndarra
         for generation in range(1, generations):
             population[:parents] = members.map(partial(offspring, generation), range(parents))
     return _ranked(population)[0].labels
+
+
+def _is_large(level: Level) -> bool:
+    """Whether the graph is annealed in tiles."""
+    return level.load > _LARGE_LOAD
 
 
 def _ranked(population: list[Solution]) -> list[Solution]:
@@ -194,13 +199,14 @@ def _uncoarsen(
     pool: ThreadPool,
 ) -> Solution:
     """Anneal each level, starting from `labels` of the coarsest. Then rebalance and swap."""
-    finest, lines = hierarchy.levels[0], hierarchy.lines(np.argsort(labels, kind="stable"))
+    finest = hierarchy.levels[0]
+    lines = hierarchy.lines(np.argsort(labels, kind="stable")) if _is_large(finest) else None
     for depth, level in reversed(list(enumerate(hierarchy.levels))):
         factor = min(_COARSE_WORK * finest.load / level.load, _MAX_SWEEPS)
         level_sweeps = int(sweeps * factor) if depth else sweeps
         temperatures = cooling_schedule(*(heat.coarse if depth else heat.finest), level_sweeps)
         own_seed, order = derive(seed, "anneal", depth), np.arange(level.nodes)
-        if finest.load > _LARGE_LOAD:
+        if lines is not None:
             order = lines[depth]
             level = select(level, order, pool)
             state = anneal_in_tiles(level, labels[order], bounds, temperatures, own_seed, pool)
@@ -208,7 +214,7 @@ def _uncoarsen(
             state = state_of(level, labels, len(bounds.low))
             anneal(level, state, bounds, temperatures, own_seed)
         if not depth:
-            rebalance(level, state, bounds)
+            rebalance(level, state, bounds, pool)
             swap_pass(level, state, bounds, pool)
         labels = np.empty_like(labels)  # The array that was given may be a parent's own.
         labels[order] = state.labels

@@ -78,7 +78,7 @@ def refusing(*given, njit=numba.njit, **options):
     return njit(*given, **options)
 
 numba.njit = refusing
-sys.modules["bipclust_spark.clustering.kernels.refine.intrinsics"] = None
+sys.modules["bipclust_spark.clustering.kernels.intrinsics"] = None
 from definitions import random_weights
 from bipclust_spark import partition
 print(partition(random_weights(400, 200, 0, density=0.02), 20, "fast").tolist())

@@ -6,13 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bipclust_spark.clustering.kernels.jit import draw, kernel, nonallocating
+from bipclust_spark.clustering.kernels.jit import draw, inline, kernel, nonallocating
 from bipclust_spark.clustering.kernels.level import Level
+from bipclust_spark.clustering.kernels.simd import prefetch
 from bipclust_spark.graph.model import pair_weight
 
 _pair_weight = kernel(pair_weight)
 _MIN_WEIGHT = np.float32(1e-35)  # A weight of 0 marks a node that is not yet listed.
 _NEARLY_ALL = 0.99  # Equal edges must not fall below their mean by rounding.
+_AHEAD, _CACHE_LINE = 3, 16  # both in edges
 
 
 class NeighbourSampler(NamedTuple):
@@ -28,6 +30,18 @@ class NeighbourSampler(NamedTuple):
     window: int
     most_edges: int
     seed: int
+
+
+@inline
+def _fetch_ahead(level: Level, by_item: Level, edge: int) -> None:
+    """Prefetch the nodes of a later edge's item, and for one later still, where those are."""
+    last = len(level.item) - 1
+    prefetch(by_item.start, np.int64(level.item[min(edge + 2 * _AHEAD, last)]))
+    first = by_item.start[level.item[min(edge + _AHEAD, last)]]
+    for at in (first, first + _CACHE_LINE):
+        prefetch(by_item.item, at)
+        prefetch(by_item.dose_weight, at)
+        prefetch(by_item.exposure_weight, at)
 
 
 @nonallocating
@@ -49,6 +63,7 @@ def sample_neighbours(
         a, b = level.dose_weight[edge], level.exposure_weight[edge]
         if a * b < floor:
             continue
+        _fetch_ahead(level, by_item, edge)
         first, stop = by_item.start[level.item[edge]], by_item.start[level.item[edge] + 1]
         if stop - first > window:
             width = max(window * window // (stop - first), 2)

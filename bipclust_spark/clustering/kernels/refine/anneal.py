@@ -26,8 +26,8 @@ from bipclust_spark.clustering.kernels.refine.gains import (
     cohesion_sums,
     fill_candidates,
 )
-from bipclust_spark.clustering.kernels.refine.simd import LANES, add_and_max
 from bipclust_spark.clustering.kernels.refine.sums import State, move
+from bipclust_spark.clustering.kernels.simd import LANES, add_and_max
 
 # These are multiples of `Scale.temperature`. The start is low enough that clusters keep the shape
 # which they got at the coarser level.

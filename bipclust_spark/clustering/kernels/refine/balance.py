@@ -14,7 +14,8 @@ import numpy as np
 from bipclust_spark.clustering.kernels.jit import inline, kernel
 from bipclust_spark.clustering.kernels.level import Level
 from bipclust_spark.clustering.kernels.refine.gains import best_move
-from bipclust_spark.clustering.kernels.refine.sums import State, move
+from bipclust_spark.clustering.kernels.refine.sums import State, candidates_for, move
+from bipclust_spark.clustering.kernels.threads import SERIAL, ThreadPool
 from bipclust_spark.errors import InputError
 
 # After a pass of `rebalance`, only the best candidates are scored again: this many for each excess
@@ -73,14 +74,13 @@ def nearest_sizes(sizes: np.ndarray, bounds: Bounds) -> np.ndarray:
     return near - apportion(-missing, near - bounds.low)
 
 
-def rebalance(level: Level, state: State, bounds: Bounds) -> None:
+def rebalance(level: Level, state: State, bounds: Bounds, pool: ThreadPool = SERIAL) -> None:
     """Drain the clusters that are too large, then fill those too small, cheapest moves first."""
     all_nodes = np.arange(state.movable)
     for limit, sign in ((bounds.high, 1), (bounds.low, -1)):
         nodes = all_nodes
         while (excess := int(np.maximum(sign * (state.sizes - limit), 0).sum())) > 0:
-            gains = _best_gains(level, state, limit, nodes)
-            order = nodes[np.argsort(-gains, kind="stable")[: np.isfinite(gains).sum()]]
+            order = _cheapest_first(level, state, limit, nodes, pool)
             # Gains go stale as nodes move, so they are recomputed once half the excess has moved.
             if _apply_moves(level, state, limit, order, max(excess // 2, min(excess, 8))):
                 nodes = order[: max(_SHORTLIST * excess, _MIN_SHORTLIST)]
@@ -88,6 +88,21 @@ def rebalance(level: Level, state: State, bounds: Bounds) -> None:
                 break
             else:
                 nodes = all_nodes
+
+
+def _cheapest_first(
+    level: Level, state: State, limit: np.ndarray, nodes: np.ndarray, pool: ThreadPool
+) -> np.ndarray:
+    """Those of `nodes` that can move to a cluster below its limit, by their gains."""
+
+    def score(first: int, stop: int) -> np.ndarray:
+        own = state._replace(candidates=candidates_for(len(limit)))
+        return _best_gains(level, own, limit, nodes[first:stop])
+
+    # These nodes take about as long as equally many of the first do.
+    gains = np.concatenate(pool.over(level.start[: len(nodes) + 1], score))
+    can_move = np.flatnonzero(np.isfinite(gains))
+    return nodes[can_move[np.argsort(-gains[can_move], kind="stable")]]
 
 
 @inline

@@ -16,11 +16,13 @@ import numpy as np
 
 from bipclust_spark.clustering.kernels.jit import draw, inline, nonallocating
 from bipclust_spark.clustering.kernels.level import Level
-from bipclust_spark.clustering.kernels.refine.simd import LANES, add_products
 from bipclust_spark.clustering.kernels.refine.sums import Candidates, State
+from bipclust_spark.clustering.kernels.simd import LANES, add_products, prefetch
 
 COHESION_SAMPLE = 2048
 EXCLUDED = np.float32(-np.inf)
+# Large graphs wait for memory, so the sums of an item are fetched this many edges before their use.
+_AHEAD = np.uint64(8)
 
 
 @inline
@@ -44,13 +46,15 @@ def fill_candidates(level: Level, state: State, node: int, extra: int) -> int:
     candidates, own = state.candidates, state.labels[node]
     edges = range(np.uint64(level.start[node]), np.uint64(level.start[node + 1]))
     if state.width:
-        count = len(state.sizes)
+        count, last = len(state.sizes), np.uint64(len(level.item) - 1)
         for at in range(np.uint64(state.width)):
             candidates.connectivity[at] = 0
         for edge in edges:
             row = 2 * state.width * level.item[edge]
+            ahead = 2 * state.width * level.item[min(edge + _AHEAD, last)]
             a, b = level.dose_weight[edge], level.exposure_weight[edge]
             for at in range(0, state.width, LANES):
+                prefetch(state.table, ahead + 2 * at)
                 add_products(candidates.connectivity, at, state.table, row + 2 * at, b, a)
     else:
         count = _add_candidate(candidates, extra, _add_candidate(candidates, own, 0))

@@ -13,7 +13,7 @@ import numpy as np
 
 from bipclust_spark.clustering.kernels.jit import inline, kernel, nonallocating
 from bipclust_spark.clustering.kernels.level import Level, members_of
-from bipclust_spark.clustering.kernels.refine.simd import LANES
+from bipclust_spark.clustering.kernels.simd import LANES
 
 # Up to the first number of clusters, the dense table is always faster. Up to the second it may be.
 _ALWAYS_DENSE_WIDTH, _MAX_DENSE_WIDTH = 64, 256

@@ -37,9 +37,11 @@ from bipclust_spark.clustering.kernels.refine.sums import (
     copy_row,
     fill_self_connectivity,
 )
+from bipclust_spark.clustering.kernels.simd import prefetch
 from bipclust_spark.clustering.kernels.threads import ThreadPool, equal_spans
 
 _TILE_EDGES, _TILE_NODES, _MOST_TILES = 50_000, 16, 256
+_AHEAD = np.uint64(24)  # The label of a node is fetched this many edges before its use.
 
 
 class _Items(NamedTuple):
@@ -211,11 +213,13 @@ def _confirm(
 @nonallocating
 def _refresh(by_item: Level, state: State, items: _Items, span: tuple[int, int]) -> None:
     """Add up the sums that missed a move, and copy those that changed."""
+    last = np.uint64(len(by_item.item) - 1)
     for item in range(span[0], span[1]):
         copy = items.copy[item]
         if items.is_stale[copy]:
             clear_row(state, item)
             for edge in range(np.uint64(by_item.start[item]), np.uint64(by_item.start[item + 1])):
+                prefetch(state.labels, np.int64(by_item.item[min(edge + _AHEAD, last)]))
                 a, b = by_item.dose_weight[edge], by_item.exposure_weight[edge]
                 add_edge(state, item, state.labels[np.uint64(by_item.item[edge])], a, b, 1)
         if copy != item and (items.is_stale[item] or items.is_stale[copy]):

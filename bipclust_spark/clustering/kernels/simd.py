@@ -1,4 +1,4 @@
-"""The innermost arithmetic of the search, for eight clusters at a time.
+"""The innermost operations of the search: arithmetic on eight clusters at once, and prefetching.
 
 LLVM does not vectorize loops as short as a row of clusters, so kernels use the versions in
 `intrinsics`. Those rest on Numba's internals. A Numba that lacks them compiles the loops here,
@@ -64,3 +64,8 @@ def add_and_max(
         total[at + lane] += u[at + lane] * np.float32(x) + v[offset + lane] * np.float32(y)
         largest = max(largest, total[at + lane])
     return largest
+
+
+@_lanes
+def prefetch(table: np.ndarray, at: int) -> None:
+    """Have the processor fetch table[at], which will soon be read. Only the intrinsic does."""

@@ -8,7 +8,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from bipclust_spark.clustering.kernels.refine.simd import LANES
+from bipclust_spark.clustering.kernels.simd import LANES
 
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 _INDEX = ir.IntType(32)
@@ -69,3 +69,17 @@ def add_and_max(_: Any, total: Any, at: Any, u: Any, x: Any, v: Any, offset: Any
 
     number = types.float32
     return number(total, types.int64, u, number, v, types.int64, number), generate
+
+
+@intrinsic
+def prefetch(_: Any, table: Any, at: Any) -> Any:
+    def generate(context: Any, builder: Any, *call: Any) -> Any:
+        address = _VectorBuilder(context, builder, *call).address(0, 1)
+        address = builder.bitcast(address, ir.IntType(8).as_pointer())
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *[_INDEX] * 3])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        for_reading, in_all_caches, of_data = map(_INDEX, (0, 3, 1))
+        builder.call(function, [address, for_reading, in_all_caches, of_data])
+        return context.get_dummy_value()
+
+    return types.void(table, types.int64), generate
