@@ -23,6 +23,12 @@ _MASTER = re.compile(
 )
 # Spark sizes its Arrow buffers itself, so Arrow need not check each value that it writes to them.
 _JVM_OPTIONS = "-XX:+UseParallelGC -XX:-UsePerfData -Darrow.enable_unsafe_memory_access=true"
+# The JVM's optimizing compiler shares the cores with the tasks. Code that runs for each row soon
+# passes these thresholds, and the query planner's does not.
+_ONLY_HOT_CODE = (
+    "-XX:Tier4InvocationThreshold=200000 -XX:Tier4MinInvocationThreshold=30000 "
+    "-XX:Tier4CompileThreshold=300000 -XX:Tier4BackEdgeThreshold=300000"
+)
 _COMMON_CONF = {
     "spark.app.name": "bipclust",
     "spark.ui.showConsoleProgress": "false",
@@ -103,8 +109,12 @@ def _local_conf() -> dict[str, str]:
         "spark.sql.ui.explainMode": "simple",
         "spark.driver.memory": os.environ.get("SPARK_DRIVER_MEMORY", f"{heap // 2**20}m"),
         "spark.driver.maxResultSize": "0",
-        "spark.driver.extraJavaOptions": _JVM_OPTIONS,
+        "spark.driver.extraJavaOptions": f"{_JVM_OPTIONS} {_ONLY_HOT_CODE}",
         "spark.sql.adaptive.enabled": "true",
+        # Messages are large rows, which these spare a checksum, small writes and a sort.
+        "spark.shuffle.checksum.enabled": "false",
+        "spark.shuffle.file.buffer": "256k",
+        "spark.sql.maxConcurrentOutputFileWriters": "16",
         # Spark deletes shuffle files only after a garbage collection.
         "spark.cleaner.periodicGC.interval": "3min",
         "spark.sql.shuffle.partitions": str(max(64, 4 * (os.cpu_count() or 1))),

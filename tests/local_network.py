@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bipclust_spark.clustering.blockwise import measures, stages
-from bipclust_spark.clustering.blockwise.components import walk_to_roots
+from bipclust_spark.clustering.blockwise.components import find_roots
 from bipclust_spark.clustering.blockwise.homes import Graph, Names
 from bipclust_spark.clustering.blockwise.messages import DRIVER, Inbox, letters
 from bipclust_spark.clustering.budget import Budget
@@ -89,7 +89,7 @@ def cluster(weights, clusters, task_edges, effort="fast", seed=0, network=LocalN
     network, bounds = network(budget.tasks), bounds_of(budget.units, clusters, 1.1)
     sampling = stages.sampling_for(budget, seed)
     homes = homes_of(network, weights, sampling, **homes)
-    hierarchy = stages.hierarchy_above(network, homes, sampling, budget, walk_to_roots)
+    hierarchy = stages.hierarchy_above(network, homes, sampling, budget, find_roots)
     blocks = stages.segmented_blocks(network, homes, hierarchy, budget, bounds, effort, seed)
     labels = stages.swap(blocks, budget, bounds, effort, seed)
     return measured(network, homes, blocks, labels, clusters)

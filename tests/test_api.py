@@ -49,9 +49,13 @@ def examples(spark, tmp_path_factory):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", bc.__all__)
+@pytest.mark.parametrize("name", sorted(set(bc.__all__) - {"demo"}))  # That has a test of its own.
 def test_the_example_of_a_public_name_runs(name, examples):
-    test = doctest.DocTestParser().get_doctest(getattr(bc, name).__doc__, examples, name, None, 0)
+    run_docstring(name, examples)
+
+
+def run_docstring(name, names):
+    test = doctest.DocTestParser().get_doctest(getattr(bc, name).__doc__, names, name, None, 0)
     if any(GRAPHFRAMES in example.options for example in test.examples) and not find_spec(
         "graphframes"
     ):

@@ -22,6 +22,7 @@ from bipclust_spark.settings import resolve
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+WALKTHROUGH = ROOT / "docs/walkthrough.md"  # It runs in the test of the demo.
 EXAMPLE = re.compile(r"^```(python|console)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -55,9 +56,13 @@ def furnish():
 
 
 @pytest.mark.slow
-@pages([page for page in PAGES if EXAMPLE.search(page.read_text())])
+@pages([page for page in PAGES if EXAMPLE.search(page.read_text()) and page != WALKTHROUGH])
 def test_the_examples_of_a_page_run(page, spark, bipclust):
     furnish()
+    run_examples(page, spark, bipclust)
+
+
+def run_examples(page, spark, bipclust):
     names = {"spark": spark}
     for language, code in EXAMPLE.findall(page.read_text()):
         if language == "python":

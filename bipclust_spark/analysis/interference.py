@@ -17,7 +17,7 @@ from bipclust_spark.analysis.exposure_models import ExposureModel, exposure_mode
 from bipclust_spark.analysis.outcomes import Observed
 from bipclust_spark.analysis.propensity import propensities
 from bipclust_spark.errors import InputError
-from bipclust_spark.graph.collected import CollectedEdges
+from bipclust_spark.graph.collected import CollectedEdges, net_in_memory
 from bipclust_spark.graph.edges import Edges, LogRows
 from bipclust_spark.graph.exact_sum import exact_sum
 from bipclust_spark.graph.exposure import Cells, Split, cells
@@ -47,10 +47,11 @@ class Exposed:
     warnings: list[str]
 
 
-def is_small(assignment: Assignment, delta: float | None, log: LogRows) -> bool:
-    """Whether the driver should measure the exposures. Only Spark simulates for a `delta`."""
+def netted_if_small(assignment: Assignment, delta: float | None, log: LogRows) -> Edges | None:
+    """The edges, if the driver should measure the exposures. Only Spark simulates for a `delta`."""
     rows = log.count + int(assignment.sizes.sum())
-    return delta is None and rows <= FEW_ROWS and rows * log.id_bytes <= _FEW_ID_BYTES
+    is_small = rows <= FEW_ROWS and rows * log.id_bytes <= _FEW_ID_BYTES
+    return net_in_memory(log) if is_small and delta is None else None
 
 
 def expose(

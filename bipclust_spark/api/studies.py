@@ -37,7 +37,7 @@ def demo(
         A result that holds the `plan`, the `design` and the `analysis`.
 
     Examples:
-        >>> demo = bc.demo()
+        >>> demo = bc.demo(out="demo")
         >>> effect = demo.analysis.effect()
         >>> effect.estimator, effect.ci_low < demo.summary["true_effect"] < effect.ci_high
         ('total', True)

@@ -67,6 +67,11 @@ class Budget:
         return -(-self.edges // (self.block_edges - self.hub_edges))
 
     @property
+    def task_nodes(self) -> int:
+        """The most pointers that one task follows. An edge of a block takes more than four do."""
+        return 4 * self.block_edges
+
+    @property
     def partners(self) -> int:
         """The pairs of the fold that are sampled for each edge. A small graph affords more."""
         return _within(_SAMPLED_PAIRS // self.edges, _PARTNERS)

@@ -13,7 +13,7 @@ from bipclust_spark.analysis.events.reading import Events, reduce_events, survey
 from bipclust_spark.analysis.events.summary import summarize
 from bipclust_spark.analysis.evidence import Evidence, Trials
 from bipclust_spark.analysis.headline import TOTAL, headlines
-from bipclust_spark.analysis.interference import Exposed, expose, is_small
+from bipclust_spark.analysis.interference import Exposed, expose, netted_if_small
 from bipclust_spark.analysis.outcomes import Missing, Observed, observe
 from bipclust_spark.analysis.timeline.schedule import DatedRows, date_text, parse_day, read_dated
 from bipclust_spark.clustering.budget import task_edges_of
@@ -141,8 +141,8 @@ def analyze(settings: AnalyzeSettings) -> Analysis:
         work.fingerprints["edges"] = None
         edges = None
         if settings.edges is not None:
-            fits = partial(is_small, assignment, settings.delta)
-            edges = read_log(work, settings, settings.edges, fits=fits)
+            shortcut = partial(netted_if_small, assignment, settings.delta)
+            edges = read_log(work, settings, settings.edges, shortcut=shortcut)
             evidence = replace(evidence, exposed=_expose(work, settings, evidence, edges))
 
         with step("Estimating the effects"):

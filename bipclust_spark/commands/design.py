@@ -12,14 +12,17 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from bipclust_spark.clustering.budget import task_edges_of
+from bipclust_spark.clustering.kernels.rivals.designs import RIVALS
 from bipclust_spark.clustering.kernels.warmup import warming_up
 from bipclust_spark.clustering.pipeline import METHODS, Outlook, SearchOptions, design_clusters
+from bipclust_spark.clustering.spark.intake import DealtEdges, net_at_homes
 from bipclust_spark.commands import caveats
 from bipclust_spark.commands.base import command
 from bipclust_spark.commands.inputs import read_history, read_log, reading
 from bipclust_spark.commands.stored import finished_design, publish_design
 from bipclust_spark.commands.workspace import Workspace, workspace
 from bipclust_spark.errors import InputError
+from bipclust_spark.graph.collected import net_in_memory
 from bipclust_spark.graph.edges import Edges, LogRows
 from bipclust_spark.graph.graphframes import components_engine
 from bipclust_spark.graph.history import History
@@ -146,15 +149,17 @@ def design(settings: DesignSettings) -> Design:
     with warming_up() as wait_for_kernels, workspace(settings, DESIGN, tables) as work:
         search = settings.search(work.spark)
         history = read_history(work, settings, settings.edges) if settings.time else None
-        fits = partial(_needs_only_memory, work, settings)
-        edges = history.edges if history else read_log(work, settings, settings.edges, fits=fits)
+        shortcut = partial(_netted_for_search, work, settings, search)
+        read = partial(read_log, work, settings, settings.edges, shortcut=shortcut)
+        edges = history.edges if history else read()
         more_units = _read_units(work, settings, edges)
         later = _read_holdout(work, settings, edges)
         if finished := finished_design(work):
             return finished
         if settings.method != "unit":
             wait_for_kernels()
-        with work.resumable(settings.engine):
+        dealt_for = edges.intake.budget.task_edges if isinstance(edges, DealtEdges) else None
+        with work.resumable(settings.engine, dealt_for):
             return _design(work, settings, search, history or edges, more_units, later)
 
 
@@ -181,11 +186,18 @@ def _design(
     return publish_design(work, assignment, summary, leaks, outlook.rule)
 
 
-def _needs_only_memory(work: Workspace, settings: DesignSettings, log: LogRows) -> bool:
-    """Whether even the rows fit the budget, and no setting makes Spark read the edges."""
+def _netted_for_search(
+    work: Workspace, settings: DesignSettings, search: SearchOptions, log: LogRows
+) -> Edges | None:
+    """Add up the rows where the search will hold them, unless a setting needs a table of edges."""
     if settings.units is not None or settings.strata or settings.method in ("aydin", "unit"):
-        return False
-    return log.count <= task_edges_of(work.spark, settings.task_edges, log)
+        return None
+    task_edges = task_edges_of(work.spark, settings.task_edges, log)
+    if log.count <= task_edges:
+        return net_in_memory(log)
+    if settings.method in RIVALS:
+        return None
+    return net_at_homes(log, search, task_edges, work.scratch)
 
 
 def _read_units(work: Workspace, settings: DesignSettings, edges: Edges) -> DataFrame | None:

@@ -9,7 +9,6 @@ from typing import Any, TypeVar
 from bipclust_spark.commands import caveats
 from bipclust_spark.commands.workspace import Workspace
 from bipclust_spark.errors import InputError
-from bipclust_spark.graph.collected import net_in_memory
 from bipclust_spark.graph.edges import Edges, LogRows, net, read_rows
 from bipclust_spark.graph.history import History, history_of
 from bipclust_spark.graph.spec import GraphSpec
@@ -45,15 +44,15 @@ def read_log(
     settings: EdgeSettings,
     source: Source,
     name: str = "edges",
-    fits: Callable[[LogRows], bool] = lambda rows: False,
+    shortcut: Callable[[LogRows], Edges | None] = lambda rows: None,
 ) -> Edges:
     """The graph of an interaction log. `name` is the setting that gave it.
 
-    A log that `fits` is added up in memory, for a caller that will need it there and nowhere else.
+    A `shortcut` may add up the rows in the one place where its caller will need them.
     """
     with reading(name):
         rows = _read_rows(work, settings, source)
-        edges = net_in_memory(rows) if fits(rows) else net(rows, work.scratch)
+        edges = shortcut(rows) or net(rows, work.scratch)
     work.fingerprints[name] = edges.fingerprint
     work.warn(caveats.blank_rows(edges.left_out, name))
     return edges

@@ -78,8 +78,7 @@ class Workspace:
 
         All inputs must have been read. `also` are unrecorded settings that shape the stages.
         """
-        root = self._journal_root()
-        if root is None or self.output is None:
+        if self.output is None or (root := self._journal_root(self.output.folder)) is None:
             yield
             return
         identity = to_json(self._identity() | {"release": VERSION, "also": also})
@@ -93,12 +92,11 @@ class Workspace:
         with suppress(Exception):  # The result is stored, and must be reported as that.
             journal.clear()
 
-    def _journal_root(self) -> Location | None:
+    def _journal_root(self, out: Location) -> Location | None:
         """In the scratch folder if one was named, else in the output, unless that is far away."""
         scratch = self.settings.scratch
-        if self.output is None or str(scratch).startswith("table:"):
+        if str(scratch).startswith("table:"):
             return None
-        out = self.output.folder
         if scratch is None and runs_here(self.spark) and not out.uri.startswith("file:"):
             return None
         name = f"_bipclust_stages_{hashlib.sha256(out.uri.encode()).hexdigest()[:12]}"

@@ -23,7 +23,7 @@ from pyspark.sql import functions as F
 from bipclust_spark.graph.cells import WeightCells
 from bipclust_spark.graph.edges import Edges
 from bipclust_spark.graph.exact_sum import exact_sum
-from bipclust_spark.graph.model import Model, Values, rows_of
+from bipclust_spark.graph.model import Model, Values, merged_rows, rows_of
 
 _NEGLIGIBLE = 1e-9
 
@@ -109,9 +109,10 @@ def totals_of(
     strata = np.zeros(len(sizes), int) if strata is None else strata
     weight, unit, item = weights.data / weights.data.max(), rows_of(weights), weights.indices
     item_total, cluster = np.bincount(item, weight, weights.shape[1]), labels[unit]
+    scaled = sp.csr_array((weight, item, weights.indptr), weights.shape)
 
     def inside(group: np.ndarray, groups: int) -> np.ndarray:
-        cells = sp.csr_array((weight, (group, item)), (groups, weights.shape[1]))
+        cells = merged_rows(scaled, group, groups)
         own = _effect(model, cells.data, cells.data, item_total[cells.indices])
         return np.bincount(rows_of(cells), own, groups)
 
@@ -120,9 +121,9 @@ def totals_of(
         sizes,
         np.bincount(cluster, weight, len(sizes)),
         np.bincount(cluster, _effect(model, weight, total, total), len(sizes)),
-        inside(cluster, len(sizes)),
+        inside(labels, len(sizes)),
         strata,
-        inside(strata[cluster], strata.max() + 1),
+        inside(strata[labels], strata.max() + 1),
         float(_effect(model, weight, weight, total).sum()),
         float((np.bincount(unit, weight) ** 2).sum()),
     )

@@ -1,17 +1,29 @@
-"""Add up a log that fits the driver in memory, which spares it a shuffle and three passes."""
+"""Add up a log in arrays: all of it if it fits the driver, or else the part that one task holds.
+
+That spares the log a shuffle and several passes, and gives the bits that `edges.net` gives.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from pyspark.sql import Column
 from pyspark.sql import functions as F
 
-from bipclust_spark.graph.edges import Edges, LogRows, is_edge, net_pairs, require_an_edge
+from bipclust_spark.graph.edges import (
+    Edges,
+    LogRows,
+    is_edge,
+    left_out_of,
+    net_pairs,
+    require_an_edge,
+)
 from bipclust_spark.graph.exact_sum import exact_sums
 from bipclust_spark.graph.matrix import collect_rows
 from bipclust_spark.graph.recency import DatedMatrix, numbered
-from bipclust_spark.store.fingerprints import fingerprint_with
+from bipclust_spark.store.fingerprints import digest_with, fingerprint_of
 
 
 @dataclass(frozen=True)
@@ -21,28 +33,52 @@ class CollectedEdges(Edges):
     rows: DatedMatrix
 
 
-def net_in_memory(log: LogRows) -> CollectedEdges:
-    """As `edges.net`, to the last bit."""
-    hashed = F.xxhash64("unit", "item").alias("hash")
-    table = collect_rows(log.rows.select("unit", "item", "weight", hashed))
-    row, column, units, items = numbered(table)
-    pair = row * len(items) + column
-    order = np.argsort(pair)
-    starts = np.flatnonzero(np.diff(pair[order], prepend=-1))
-    weight, firsts = table["weight"].to_numpy(float)[order], order[starts]
-    net = exact_sums(weight, starts, log.largest, log.smallest)
-    net[~is_edge(net, np.abs(np.maximum.reduceat(weight, starts)))] = 0.0
+class Tally(NamedTuple):
+    """What `Edges` tells of the pairs, with an entry for each part of a log."""
 
+    pairs: np.ndarray
+    edges: np.ndarray
+    largest: np.ndarray
+    smallest: np.ndarray
+    digest: np.ndarray
+
+
+def pair_hash() -> Column:
+    """The column that `net_rows` needs for the fingerprint."""
+    return F.xxhash64("unit", "item").alias("hash")
+
+
+def net_rows(
+    pair: np.ndarray, weight: np.ndarray, hashes: np.ndarray, largest: float, smallest: float
+) -> tuple[np.ndarray, np.ndarray, Tally]:
+    """One row of each `pair`, in their order, with its net weight or 0, and their tally.
+
+    `largest` and `smallest` are those of the whole `LogRows`.
+    """
+    order = np.argsort(pair)
+    pair, weight = pair[order], weight[order]
+    starts = np.flatnonzero(np.append(True, pair[1:] != pair[:-1]))
+    firsts, net = order[starts], exact_sums(weight, starts, largest, smallest)
+    net[~is_edge(net, np.abs(np.maximum.reduceat(weight, starts)))] = 0.0
     positive = net[net > 0]
-    require_an_edge(len(positive))
-    return CollectedEdges(
-        net_pairs(log),
-        len(net),
-        len(positive),
-        float(positive.max()),
-        float(positive.min()),
-        {**log.blanks, "pairs_not_positive": len(net) - len(positive)},
-        fingerprint_with(table["hash"].to_numpy()[firsts], net),
-        log.id_bytes,
-        DatedMatrix(row[firsts], column[firsts], net, np.zeros(len(net)), units, items),
-    )
+    ends = positive.max(initial=0.0), positive.min(initial=np.inf)
+    facts = len(net), len(positive), *ends, digest_with(hashes[firsts], net)
+    return firsts, net, Tally(*(np.array([each]) for each in facts))
+
+
+def tallied(log: LogRows, tally: Tally) -> Edges:
+    """The edges of `log`, whose `pairs` are not stored."""
+    pairs, edges = int(tally.pairs.sum()), int(tally.edges.sum())
+    require_an_edge(edges)
+    ends = float(tally.largest.max()), float(tally.smallest.min())
+    left_out, digest = left_out_of(log.blanks, pairs, edges), fingerprint_of(tally.digest)
+    return Edges(net_pairs(log), pairs, edges, *ends, left_out, digest, log.id_bytes)
+
+
+def net_in_memory(log: LogRows) -> CollectedEdges:
+    table = collect_rows(log.rows.select("unit", "item", "weight", pair_hash()))
+    row, column, units, items = numbered(table)
+    values = table["weight"].to_numpy(float), table["hash"].to_numpy()
+    firsts, net, tally = net_rows(row * len(items) + column, *values, log.largest, log.smallest)
+    rows = DatedMatrix(row[firsts], column[firsts], net, np.zeros(len(net)), units, items)
+    return CollectedEdges(**vars(tallied(log, tally)), rows=rows)

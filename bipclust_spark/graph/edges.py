@@ -159,11 +159,15 @@ def describe(pairs: DataFrame, blanks: dict[str, int]) -> Edges:
         fingerprint("unit", "item", "weight"),
         _id_bytes(),
     ).collect()[0]
-    left_out = {**blanks, "pairs_not_positive": pair_count - edge_count}
+    left_out = left_out_of(blanks, pair_count, edge_count)
     weights = largest or 1.0, smallest or 1.0
     return Edges(
         pairs, pair_count, edge_count, *weights, left_out, digest, math.ceil(id_bytes or 0)
     )
+
+
+def left_out_of(blanks: dict[str, int], pairs: int, edges: int) -> dict[str, int]:
+    return {**blanks, "pairs_not_positive": pairs - edges}
 
 
 def _id_bytes() -> Column:

@@ -63,6 +63,14 @@ def rows_of(matrix: sp.csr_array) -> np.ndarray:
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
 
 
+def merged_rows(matrix: sp.csr_array, group: np.ndarray, groups: int) -> sp.csr_array:
+    """The sum of the rows of each group."""
+    members = sp.csc_array(
+        (np.ones(len(group)), group, np.arange(len(group) + 1)), (groups, len(group))
+    )
+    return sp.csr_array(members.tocsr() @ matrix)
+
+
 def pair_weight(a_i: Values, b_i: Values, a_j: Values, b_j: Values) -> Values:
     """What one item adds to C[i,j] + C[j,i], given the shares of its units i and j.
 

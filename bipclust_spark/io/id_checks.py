@@ -87,7 +87,8 @@ def _kind(name: str) -> Column:
         WHEN {name} BETWEEN '0' AND ':' OR {name} BETWEEN '-1' AND '-:' THEN CASE
             WHEN octet_length({name}) > {_LONGEST_NUMBER} OR {name} = '0' THEN 0
             WHEN startswith({name}, '0') THEN {_PADDED}
-            WHEN (contains({name}, '.') OR substring({name}, 2, 1) IN ('e', 'E'))
+            WHEN (contains({name}, 'e') OR contains({name}, 'E'))
+                AND (contains({name}, '.') OR substring({name}, 2, 1) IN ('e', 'E'))
                 AND {name} RLIKE '^{SCIENTIFIC}$' THEN {_EXPONENT}
             WHEN octet_length({name}) <= {_SPREADSHEET_DIGITS} THEN 0
             WHEN substring({name}, -1) IN ('0', '2', '4', '6', '8') THEN {_LONG_EVEN}

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from bipclust_spark.graph.model import rows_of
+from bipclust_spark.graph.model import merged_rows, rows_of
 
 # The table holds the heaviest items, which bounds the driver's memory. Others count as new items.
 MAX_ITEMS = 1_000_000
@@ -60,24 +60,36 @@ class Holdings(NamedTuple):
 def holdings_of(weights: sp.csr_array, items: np.ndarray, labels: np.ndarray) -> Holdings:
     """The holdings of a unit × item matrix, whose columns are in the order of their ids."""
     sizes, item, cluster = np.bincount(labels), weights.indices, labels[rows_of(weights)]
-    cells = sp.csr_array((weights.data, (item, cluster)), (len(items), len(sizes)))
+    cells = sp.csr_array(merged_rows(weights, labels, len(sizes)).T)
     total, cell_item = np.bincount(item, weights.data, len(items)), rows_of(cells)
     is_listed = np.zeros(len(items), bool)
     is_listed[np.argsort(-total, kind="stable")[:MAX_ITEMS]] = True
 
-    order = np.lexsort((cells.indices, -cells.data, cell_item))
-    rank = np.arange(cells.nnz) - cells.indptr[cell_item]
-    is_kept = (rank < CHOICES) & is_listed[cell_item]
-    order, kept = order[is_kept], cell_item[is_kept]
+    rank = _leading_ranks(cells)
+    order = np.flatnonzero((rank < CHOICES) & is_listed[cell_item])
+    order = order[np.argsort(cell_item[order] * CHOICES + rank[order])]
+    kept = cell_item[order]
     table = {
         "item": items[kept],
         "cluster": cells.indices[order],
-        "rank": rank[is_kept],
+        "rank": rank[order],
         "weight": cells.data[order],
         "total": total[kept],
         "audience": np.bincount(item, minlength=len(items))[kept],
     }
     return Holdings(pd.DataFrame(table), sizes, np.bincount(cluster, weights.data, len(sizes)))
+
+
+def _leading_ranks(cells: sp.csr_array) -> np.ndarray:
+    """Each entry's rank in its row, from the largest, up to `CHOICES`. The first wins a tie."""
+    row, rank, left = rows_of(cells), np.full(cells.nnz, CHOICES), cells.data.copy()
+    is_first = np.diff(row, prepend=-1) > 0
+    starts, run = np.flatnonzero(is_first), np.cumsum(is_first) - 1
+    for choice in range(CHOICES):
+        largest = np.flatnonzero((left == np.maximum.reduceat(left, starts)[run]) & (left > 0))
+        largest = largest[np.diff(row[largest], prepend=-1) > 0]
+        rank[largest], left[largest] = choice, 0
+    return rank
 
 
 def ceilings(sizes: np.ndarray) -> np.ndarray:
@@ -118,4 +130,5 @@ def fit_table(holdings: Holdings, arrivals: Arrivals) -> dict[str, int | None]:
     # A first pass, which keeps room for all newcomers, shows how many the table leaves to a hash.
     follows = fill(arrivals.rate)[item] == cluster
     chosen = fill(arrivals.rate - expected[by_preference][follows[by_preference]].sum())
-    return {id_: at if at >= 0 else None for id_, at in zip(ids, chosen.tolist(), strict=True)}
+    pairs = zip(ids.to_numpy(object), chosen.tolist(), strict=True)
+    return {id_: at if at >= 0 else None for id_, at in pairs}

@@ -28,11 +28,12 @@ def fingerprint(*columns: Column | str) -> Column:
     The rows must be distinct, because two equal ones cancel.
     """
     digest = F.coalesce(F.bit_xor(F.xxhash64(*columns)), F.lit(0))
-    return F.lpad(F.lower(F.hex(digest)), 16, "0")
+    # On Spark 4, the first use of `lower` can take seconds.
+    return F.lpad(F.translate(F.hex(digest), "ABCDEF", "abcdef"), 16, "0")
 
 
-def fingerprint_with(hashes: np.ndarray, numbers: np.ndarray) -> str:
-    """The `fingerprint` of rows with these `xxhash64` and a last column of doubles, none -0.
+def digest_with(hashes: np.ndarray, numbers: np.ndarray) -> np.uint64:
+    """The bits of the `fingerprint` of rows with these `xxhash64` and a last double, none -0.
 
     Spark hashes each column with XXH64, and takes the hash of those before it as the seed.
     """
@@ -45,9 +46,14 @@ def fingerprint_with(hashes: np.ndarray, numbers: np.ndarray) -> str:
     bits = rotated(bits ^ rotated(numbers.view(np.uint64) * two, 31) * one, 27) * one + four
     for shift, prime in ((33, two), (29, three), (32, np.uint64(1))):
         bits = (bits ^ bits >> np.uint64(shift)) * prime
-    return f"{int(np.bitwise_xor.reduce(bits)):016x}"
+    return np.uint64(np.bitwise_xor.reduce(bits))
+
+
+def fingerprint_of(digests: Iterable[int]) -> str:
+    """The fingerprint of a table, from the bits of those of its parts."""
+    return f"{reduce(xor, map(int, digests), 0):016x}"
 
 
 def combined(parts: Iterable[str]) -> str:
     """The fingerprint of a table, from those of its parts."""
-    return f"{reduce(xor, (int(part, 16) for part in parts), 0):016x}"
+    return fingerprint_of(int(part, 16) for part in parts)

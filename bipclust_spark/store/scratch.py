@@ -27,14 +27,19 @@ from bipclust_spark.store.journal import Journal
 from bipclust_spark.store.temporary import temporary_folder
 
 _SCHEMA = re.compile(r"((\w+|`[^`]+`)(\.(\w+|`[^`]+`))?)?")
+_AS_THEY_ARE = {
+    "compression": "uncompressed",
+    "parquet.enable.dictionary": "false",
+    "parquet.column.statistics.enabled#body": "false",
+}
 
 
 def write_stage(frame: DataFrame, folder: Location, by: str | None) -> None:
-    """A table that is split `by` a column holds messages, whose bodies no dictionary shortens."""
+    """A table that is split `by` a column holds messages, whose bodies are already compact."""
     if by is None:
         frame.write.parquet(folder.uri)
     else:
-        frame.write.option("parquet.enable.dictionary", "false").partitionBy(by).parquet(folder.uri)
+        frame.write.options(**_AS_THEY_ARE).partitionBy(by).parquet(folder.uri)
 
 
 class Scratch:

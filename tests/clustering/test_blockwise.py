@@ -23,8 +23,8 @@ from bipclust_spark.clustering.blockwise.blocks import (
 from bipclust_spark.clustering.blockwise.components import (
     Arrived,
     Pointers,
+    find_roots,
     first_steps,
-    walk_to_roots,
 )
 from bipclust_spark.clustering.blockwise.fold import Sample, Sampling, self_join
 from bipclust_spark.clustering.blockwise.homes import Names
@@ -86,7 +86,8 @@ def test_an_item_that_everybody_uses_sends_a_bounded_sample():
     assert len(everything(network, homes.mail, Sample).node) == pytest.approx(200, rel=0.25)
 
 
-def test_components_are_those_of_scipy():
+@pytest.mark.parametrize("in_one_task", [False, True])
+def test_components_are_those_of_scipy(in_one_task):
     rng, network, ones = np.random.default_rng(0), LocalNetwork(3), np.ones(80, int)
     # A long chain, then short trees, each ending in a pair or in a node that points to itself.
     closest = np.array([1, *range(39), 40, 42, 41, *(rng.integers(40, n) for n in range(43, 80))])
@@ -94,7 +95,7 @@ def test_components_are_those_of_scipy():
     for home in range(3):
         own = rows(Pointers(np.arange(80), closest, ones, ones), slice(home, None, 3))
         mail += letters(home, first_steps(home, own, 3))
-    found = everything(network, walk_to_roots(network, mail), Arrived)
+    found = everything(network, find_roots(network, mail, in_one_task), Arrived)
     _, part = connected_components(sp.csr_array((ones, (range(80), closest)), (80, 80)))
     expected = {node: np.flatnonzero(part == part[node])[0] for node in range(80)}
     assert dict(zip(found.node, found.root, strict=True)) == expected
@@ -105,7 +106,7 @@ def test_the_line_numbers_every_unit_and_keeps_groups_together():
     budget = Budget(1000, 1200, weights.nnz, 2)
     network, sampling = LocalNetwork(budget.tasks), stages.sampling_for(budget, 0)
     homes = homes_of(network, weights, sampling)
-    hierarchy = stages.hierarchy_above(network, homes, sampling, budget, walk_to_roots)
+    hierarchy = stages.hierarchy_above(network, homes, sampling, budget, find_roots)
     starts = everything(network, stages.unsegmented_line(network, hierarchy, budget, 0), Starts)
     starts, row = rows(starts, np.argsort(starts.position)), rows_of_nodes(network, homes)
     order = [row[node] for node in starts.node]

@@ -32,8 +32,9 @@ from bipclust_spark.clustering.kernels.coarsen.merging import affinity
 from bipclust_spark.clustering.kernels.jit import derive, draws
 from bipclust_spark.progress import step
 
-# From a network, and stored `Pointers` with their first steps, to stored mail of `Arrived`.
-Components = Callable[[Any, Any], Mail]
+# From a network, stored `Pointers` with their first steps, and whether one task can hold them all,
+# to mail of `Arrived`.
+Components = Callable[[Any, Any, bool], Mail]
 
 _ISOLATED_PER_GROUP = 8
 # A link is carried up a level by one of its two ends, which keeps only this many, the heaviest.
@@ -85,6 +86,7 @@ def affinity_hierarchy(
     *,
     max_nodes: int,
     max_size: int,
+    task_nodes: int,
     seed: int,
     components: Components,
 ) -> Hierarchy:
@@ -92,6 +94,7 @@ def affinity_hierarchy(
 
     A group of more than about `max_size` units is split, so that must be well above the number of
     units ÷ `max_nodes`. A home pools only its own isolated nodes, so each may keep one.
+    One task can hold the pointers of `task_nodes` nodes.
     """
     (merges, top, count), tasks = leaves, network.tasks
     spent: list[Mail] = []
@@ -99,7 +102,7 @@ def affinity_hierarchy(
         with step(f"Affinity level {len(merges) + 1}: {count:,} nodes"):
             choose = partial(_choose, tasks, derive(seed, len(merges)))
             chosen, _ = network.store(network.deliver(choose, *top), "closest")
-            arrived = components(network, chosen)
+            arrived = components(network, chosen, count <= task_nodes)
             group = network.deliver(partial(_group, tasks, max_size), arrived.of(Arrived))
             merged, reports = network.store(group, "merges", reports=True)
             for mail in (*spent, arrived):

@@ -3,7 +3,7 @@
 Affinity is symmetric, so every chain of pointers ends in a node that points to itself, or in two
 that point to each other. The smaller of those is the *root*. Each node sends a walker along its
 chain, and the walkers of a component gather in the home of its root. Chains are short, since the
-affinity must rise at each step.
+affinity must rise at each step. Pointers that fit one task are instead followed there.
 """
 
 from __future__ import annotations
@@ -26,6 +26,7 @@ from bipclust_spark.clustering.blockwise.messages import (
 
 # Walkers take this many steps between two checks of whether all have arrived.
 _STEPS, _MOST_CHECKS = 9, 120
+_CYCLE = "the links to the closest neighbours form a cycle"
 
 
 class Pointers(NamedTuple):
@@ -72,8 +73,33 @@ def first_steps(number: int, pointers: Pointers, tasks: int) -> Iterator[Message
     yield from scatter(closest % tasks, Walkers(node, node, closest, size, load))
 
 
-def walk_to_roots(network: Network, start: Mail) -> Mail:
+def find_roots(network: Network, start: Mail, fits_one_task: bool) -> Mail:
     """The built-in `affinity.Components`."""
+    if not fits_one_task:
+        return _walk_to_roots(network, start)
+    gathered = network.deliver(_to_first_home, start.of(Pointers))
+    return network.deliver(partial(_jump, network.tasks), gathered)
+
+
+def _to_first_home(inbox: Inbox) -> Iterator[Message]:
+    yield 0, inbox.all(Pointers)
+
+
+def _jump(tasks: int, inbox: Inbox) -> Iterator[Message]:
+    """Each round of pointer jumping halves the way to the root."""
+    pointers = inbox.all(Pointers)
+    node, closest, size, load = rows(pointers, np.argsort(pointers.node))
+    own, ahead = np.arange(len(node)), np.searchsorted(node, closest)
+    is_root = (ahead[ahead] == own) & (own <= ahead)
+    ahead[is_root] = own[is_root]
+    for _ in range(len(node).bit_length() + 1):
+        if is_root[ahead].all():
+            return scatter(node[ahead] % tasks, Arrived(node, node[ahead], size, load))
+        ahead = ahead[ahead]
+    raise RuntimeError(_CYCLE)
+
+
+def _walk_to_roots(network: Network, start: Mail) -> Mail:
     mail, tasks, stored = start.of(Walkers), network.tasks, None
     for _ in range(_MOST_CHECKS):
         for turn in range(1, _STEPS + 1):
@@ -84,7 +110,7 @@ def walk_to_roots(network: Network, start: Mail) -> Mail:
         if not reports.has(Unfinished):
             return stored
         mail = stored.of(Walkers, Arrived)
-    raise RuntimeError("the links to the closest neighbours form a cycle")
+    raise RuntimeError(_CYCLE)
 
 
 def _walk(tasks: int, is_checked: bool, inbox: Inbox) -> Iterator[Message]:

@@ -62,7 +62,9 @@ def collect_top(network: Network, hierarchy: Hierarchy, task_edges: int) -> tupl
     nodes = rows(nodes, np.argsort(nodes.node))
     low, high = np.sort(np.searchsorted(nodes.node, [links.node, links.other]), axis=0)
     _, once = np.unique(low * len(nodes.node) + high, return_index=True)
-    shares = link_shares(low[once], high[once], links.weight[once].astype(float), len(nodes.node))
+    weight = links.weight[once].astype(float)
+    weight /= weight.max(initial=1e-300)  # The scale of the sample must change no digit of a root.
+    shares = link_shares(low[once], high[once], weight, len(nodes.node))
     return nodes, level_of(shares, shares, nodes.size)
 
 

@@ -83,6 +83,8 @@ def joined(bodies: Sequence[Body]) -> Body:
 
 def rows(body: Body, chosen: np.ndarray | slice) -> Body:
     """Some rows of a body whose arrays are the columns of one table."""
+    if isinstance(chosen, np.ndarray) and chosen.dtype == bool:
+        chosen = np.flatnonzero(chosen)  # NumPy is slow to apply an irregular mask.
     return type(body)(*(column[chosen] for column in body))
 
 

@@ -84,6 +84,7 @@ def hierarchy_above(
         Hierarchy([], (homes.mail.of(Nodes), links), homes.units),
         max_nodes=budget.top_nodes,
         max_size=budget.largest_node,
+        task_nodes=budget.task_nodes,
         seed=derive(sampling.seed, "affinity"),
         components=components,
     )

@@ -37,11 +37,13 @@ def source_digest() -> str:
     """A digest of all the source that kernels are compiled from, to name their cached code.
 
     Numba invalidates a cached function only when its own file changes. Without the digest, it would
-    keep stale copies of the functions that it calls in other files.
+    keep stale copies of the functions that it calls in other files. It covers Numba's version too,
+    so that the name of a cached file tells whether it can be loaded.
     """
     model = files("bipclust_spark.graph") / "model.py"
     compiled = [text for text in _sources(files(__package__)) if _COMPILED.search(text)]
-    return hashlib.blake2b(b"".join([*compiled, model.read_bytes()]), digest_size=4).hexdigest()
+    parts = [*compiled, model.read_bytes(), numba.__version__.encode()]
+    return hashlib.blake2b(b"".join(parts), digest_size=4).hexdigest()
 
 
 def _sources(folder: Any) -> Iterator[bytes]:

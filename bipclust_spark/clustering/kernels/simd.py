@@ -67,5 +67,5 @@ def add_and_max(
 
 
 @_lanes
-def prefetch(table: np.ndarray, at: int) -> None:
+def prefetch(table: np.ndarray, at: int | np.int64) -> None:
     """Have the processor fetch table[at], which will soon be read. Only the intrinsic does."""

@@ -11,7 +11,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from bipclust_spark.clustering.blockwise.affinity import Components
-from bipclust_spark.clustering.blockwise.components import Arrived, Pointers, walk_to_roots
+from bipclust_spark.clustering.blockwise.components import Arrived, Pointers, find_roots
 from bipclust_spark.clustering.blockwise.messages import Inbox, Message
 from bipclust_spark.clustering.spark.network import SparkMail, SparkNetwork
 from bipclust_spark.graph.graphframes import Engine
@@ -21,10 +21,10 @@ _POINTERS = "node long, closest long, size long, load long"
 
 def components_by(engine: Engine | None) -> Components:
     """The built-in algorithm, or one that gives the same roots by `engine`."""
-    return walk_to_roots if engine is None else partial(_by_engine, engine)
+    return find_roots if engine is None else partial(_by_engine, engine)
 
 
-def _by_engine(engine: Engine, network: SparkNetwork, start: SparkMail) -> SparkMail:
+def _by_engine(engine: Engine, network: SparkNetwork, start: SparkMail, _: bool) -> SparkMail:
     def rows() -> DataFrame:
         table = network.table(_pointer_rows, _POINTERS, start.of(Pointers))
         nodes = network.scratch.checkpoint(table, "pointers")

@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,19 +15,100 @@ from pyspark.sql import functions as F
 
 from bipclust_spark.clustering.blockwise.fold import Sampling
 from bipclust_spark.clustering.blockwise.homes import Graph
-from bipclust_spark.clustering.blockwise.stages import Homes, settle, settled
+from bipclust_spark.clustering.blockwise.messages import DRIVER, Inbox, Mail, Message
+from bipclust_spark.clustering.blockwise.stages import Homes, sampling_for, settle, settled
 from bipclust_spark.clustering.budget import Budget
+from bipclust_spark.clustering.options import SearchOptions
 from bipclust_spark.clustering.spark.network import SparkNetwork
+from bipclust_spark.clustering.spark.sizing import sizing_of
+from bipclust_spark.graph.collected import Tally, net_rows, pair_hash, tallied
+from bipclust_spark.graph.edges import Edges, LogRows
 from bipclust_spark.graph.model import Model
+from bipclust_spark.progress import step
+from bipclust_spark.store.scratch import Scratch
 
-# Hubs are found in a sample that has this many edges of a unit which is just large enough.
-_SAMPLED_HUB_EDGES = 64
 _UNKNOWN = {"key": 0, "weight": 0.0, "exposure": 0.0, "position": 0, "cluster": -1}
+# A log with more rows for each pair would overfill the homes, and Spark's own sums shrink it well.
+_MOST_REPEATS = 2
+# The fold is sampled in single precision, in which a returned giant must not drown the others.
+_WIDEST_WEIGHTS = 2.0**40
+
+Settle = Callable[[int, pd.DataFrame], Iterable[Message]]
+
+
+class Intake(NamedTuple):
+    """The numbered units with their budget. `items` names each `item`, perhaps many times."""
+
+    homes: Homes
+    budget: Budget
+    items: DataFrame
+
+
+@dataclass(frozen=True)
+class DealtEdges(Edges):
+    """The homes have the pairs. `pairs` is not stored, so each use of it adds up the log again."""
+
+    intake: Intake
 
 
 def item_key(*ids: str) -> Column:
     """The key of an item. Among a billion items, two share one with a chance of 3%."""
     return F.xxhash64(*ids).alias("key")
+
+
+def intake_of(
+    edges: Edges,
+    extra_units: DataFrame | None,
+    options: SearchOptions,
+    task_edges: int,
+    scratch: Scratch,
+) -> Intake:
+    """Number the units of `edges` and `extra_units`, unless reading the log has done so."""
+    if isinstance(edges, DealtEdges):
+        return edges.intake
+    with step("Numbering the units"):
+        keyed = edges.pairs.select("unit", item_key("item"), "weight")
+        listed = None if extra_units is None else extra_units.select("unit")
+        pairs, hubs, _ = sizing_of(keyed, task_edges)
+        rows = pairs + (0 if listed is None else listed.count())
+        budget = Budget(task_edges, 0, rows, options.clusters)
+        network, sampling = SparkNetwork(budget.tasks, scratch), sampling_for(budget, options.seed)
+        largest = edges.largest_weight
+        homes = homes_of(network, keyed, listed, options.model, largest, budget, sampling, hubs)
+    return Intake(homes, replace(budget, units=homes.units), edges.frame.select("item"))
+
+
+def net_at_homes(
+    log: LogRows, options: SearchOptions, task_edges: int, scratch: Scratch
+) -> DealtEdges | None:
+    """Add up a log in the shuffle that numbers its units, which gives what `intake_of` would.
+
+    The result is None if the sums might fit `task_edges`, or if a home would get too many rows.
+    """
+    rows = log.rows.select("unit", item_key("item"), "weight", pair_hash())
+    pairs, hubs, has_busy_unit = sizing_of(rows, task_edges)
+    is_even = not (hubs or has_busy_unit) and log.count <= _MOST_REPEATS * pairs
+    if not is_even or pairs < 1.2 * task_edges or log.largest > _WIDEST_WEIGHTS * log.smallest:
+        return None
+    budget = Budget(task_edges, 0, pairs, options.clusters)
+    network, graph = SparkNetwork(budget.tasks, scratch), _graph(budget, options.model, log.largest)
+    then = partial(settle, graph, [], sampling_for(budget, options.seed))
+    task = partial(_net_and_settle, log.largest, log.smallest, then)
+    mail, reports = _deal(network, rows, [], task, budget)
+    edges = tallied(log, reports.all(Tally))
+    homes = settled(mail, reports, graph._replace(largest=edges.largest_weight), 0)
+    intake = Intake(homes, replace(budget, units=homes.units), log.rows.select("item"))
+    return DealtEdges(**vars(edges), intake=intake)
+
+
+def _net_and_settle(
+    largest: float, smallest: float, then: Settle, number: int, table: pd.DataFrame
+) -> Iterator[Message]:
+    """A pair is known by its hash. In a home of a million, two share one with a chance of 3e-8."""
+    hashes, weight = table["hash"].to_numpy(), table["weight"].to_numpy()
+    firsts, net, tally = net_rows(hashes, weight, hashes, largest, smallest)
+    yield DRIVER, tally
+    yield from then(number, table[["unit", "key"]].take(firsts).assign(weight=net))
 
 
 def homes_of(
@@ -34,35 +119,40 @@ def homes_of(
     largest: float,
     budget: Budget,
     sampling: Sampling | None,
+    hubs: Sequence[str] | None = None,
 ) -> Homes:
     """Number the units of `edges` and of `listed`, whose columns are those of `homes.home_of`."""
-    hubs, tasks = _hubs(edges, budget.hub_edges), network.tasks
+    hubs = sizing_of(edges, budget.task_edges).hubs if hubs is None else hubs
+    rows = edges if listed is None else _with_rows(edges, listed)
+    graph = _graph(budget, model, largest)
+    stored = _deal(network, rows, hubs, partial(settle, graph, hubs, sampling), budget)
+    return settled(*stored, graph._replace(largest=largest), len(hubs))
 
-    def rows() -> DataFrame:
-        table = edges if listed is None else _with_rows(edges, listed)
-        home = F.pmod(F.xxhash64("unit"), F.lit(tasks))
+
+def _graph(budget: Budget, model: Model, largest: float) -> Graph:
+    """Until the units are settled, weights are scaled by a power of two, which changes no digit."""
+    return Graph(budget.tasks, model, math.ldexp(1.0, math.frexp(largest)[1]), np.zeros(0))
+
+
+def _deal(
+    network: SparkNetwork, rows: DataFrame, hubs: Sequence[str], task: Settle, budget: Budget
+) -> tuple[Mail, Inbox]:
+    """Store what `task` sends for the rows of each home. A hub's edges go to all homes."""
+
+    def addressed() -> DataFrame:
+        table, tasks = rows, F.lit(network.tasks)
+        home = F.pmod(F.xxhash64("unit"), tasks)
         if hubs:
             numbers = pd.DataFrame({"unit": hubs, "hub": np.arange(len(hubs))})
-            known = edges.sparkSession.createDataFrame(numbers, "unit string, hub long")
+            known = rows.sparkSession.createDataFrame(numbers, "unit string, hub long")
             table = _with_rows(table, known.select("unit")).join(F.broadcast(known), "unit", "left")
             dealt = F.when(F.col("weight") > 0, F.col("key")).otherwise(F.col("hub"))
-            home = F.when(F.col("hub").isNull(), home).otherwise(F.pmod(dealt, F.lit(tasks)))
+            home = F.when(F.col("hub").isNull(), home).otherwise(F.pmod(dealt, tasks))
         return table.withColumn("to", home.cast("int")).drop("hub")
 
-    graph = Graph(tasks, model, largest, np.zeros(0))
-    mail = network.post(rows, partial(settle, graph, hubs, sampling))
-    stored = network.store(mail, f"homes_{budget.task_edges}", reports=True)
-    return settled(*stored, graph, len(hubs))
+    return network.store(network.post(addressed, task), f"homes_{budget.task_edges}", reports=True)
 
 
 def _with_rows(table: DataFrame, more: DataFrame) -> DataFrame:
     both = table.unionByName(more, allowMissingColumns=True)
     return both.fillna({name: value for name, value in _UNKNOWN.items() if name in both.columns})
-
-
-def _hubs(edges: DataFrame, most_edges: int) -> list[str]:
-    """The units that seem to have more than `most_edges`. They are a few for each task at most."""
-    stride = max(most_edges // _SAMPLED_HUB_EDGES, 1)
-    is_sampled = (F.col("weight") > 0) & (F.pmod(F.xxhash64("key", "unit"), F.lit(stride)) == 0)
-    counts = edges.where(is_sampled).groupBy("unit").count()
-    return sorted(row[0] for row in counts.where(F.col("count") * stride > most_edges).collect())

@@ -21,6 +21,7 @@ from bipclust_spark.clustering.blockwise.messages import (
     Task,
     letters,
 )
+from bipclust_spark.clustering.spark.parcels import in_parcels, rows_in
 from bipclust_spark.filesystems.locate import Location
 from bipclust_spark.store.scratch import Scratch, write_stage
 
@@ -55,14 +56,13 @@ class SparkNetwork:
     ) -> SparkMail:
         """What `task` sends for the `rows` that have the same number in the column `to`."""
 
-        def run(table: pd.DataFrame) -> pd.DataFrame:
-            number = int(table["to"].iloc[0])
-            return pd.DataFrame(letters(number, task(number, table)), columns=Letter._fields)
+        def parcels() -> DataFrame:
+            return in_parcels(rows())
 
-        return SparkMail(lambda: rows().groupBy("to").applyInPandas(run, _LETTER))
+        return _sent(parcels, lambda number, table: task(number, rows_in(table)))
 
     def deliver(self, task: Task, *mail: SparkMail) -> SparkMail:
-        return self.post(partial(_union, mail), lambda number, table: task(_inbox(table)))
+        return _sent(partial(_union, mail), lambda number, table: task(_inbox(table)))
 
     def table(self, task: Callable[[Inbox], pd.DataFrame], schema: str, *mail: Any) -> DataFrame:
         """The rows that `task` makes of each inbox."""
@@ -119,6 +119,16 @@ class SparkNetwork:
 
         stage = journal.stage(name, compute)
         return SparkMail(partial(read, stage.table), partial(journal.drop, stage)), stage.summary
+
+
+def _sent(
+    rows: Callable[[], DataFrame], task: Callable[[int, pd.DataFrame], Iterable[Message]]
+) -> SparkMail:
+    def run(table: pd.DataFrame) -> pd.DataFrame:
+        number = int(table["to"].iloc[0])
+        return pd.DataFrame(letters(number, task(number, table)), columns=Letter._fields)
+
+    return SparkMail(lambda: rows().groupBy("to").applyInPandas(run, _LETTER))
 
 
 def _union(mail: Sequence[SparkMail]) -> DataFrame:

@@ -20,7 +20,7 @@ from bipclust_spark.clustering.budget import Budget
 from bipclust_spark.clustering.kernels.refine.balance import Bounds, bounds_of
 from bipclust_spark.clustering.options import SearchOptions
 from bipclust_spark.clustering.spark.components import components_by
-from bipclust_spark.clustering.spark.intake import homes_of, item_key
+from bipclust_spark.clustering.spark.intake import homes_of, intake_of, item_key
 from bipclust_spark.clustering.spark.network import SparkNetwork
 from bipclust_spark.graph.cells import WeightCells
 from bipclust_spark.graph.edges import Edges
@@ -54,15 +54,9 @@ def cluster_on_spark(
     scratch: Scratch,
 ) -> Clustered:
     """Cluster the units of `edges` and `extra_units`, and measure the clusters on those edges."""
-    rows = edges.pair_count + (0 if extra_units is None else extra_units.count())
-    budget, seed = Budget(task_edges, 0, rows, options.clusters), options.seed
+    homes, budget, items = intake_of(edges, extra_units, options, task_edges, scratch)
+    seed, effort = options.seed, _effort_of(options)
     network, sampling = SparkNetwork(budget.tasks, scratch), stages.sampling_for(budget, seed)
-    with step("Numbering the units"):
-        keyed = edges.pairs.select("unit", item_key("item"), "weight")
-        listed = None if extra_units is None else extra_units.select("unit")
-        largest = edges.largest_weight
-        homes = homes_of(network, keyed, listed, options.model, largest, budget, sampling)
-    budget, effort = replace(budget, units=homes.units), _effort_of(options)
     bounds = bounds_of(budget.units, options.clusters, options.max_ratio)
     components = components_by(options.components)
     hierarchy = stages.hierarchy_above(network, homes, sampling, budget, components)
@@ -70,7 +64,7 @@ def cluster_on_spark(
     labels = stages.swap(blocks, budget, bounds, effort, seed)
     with step("Measuring the clusters"):
         units, cells, report = _measured(network, homes, blocks, labels, options.clusters)
-    names = edges.frame.select(F.col("item").alias("name")).distinct()
+    names = items.toDF("name").distinct()
     counts = int(report.items.sum()), float(report.heaviest_item.max())
     return Clustered(units, WeightCells(cells, *counts, units, names.select(item_key("name"), "*")))
 
