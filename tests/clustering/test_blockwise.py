@@ -16,6 +16,7 @@ from bipclust_spark.clustering.blockwise.affinity import received_links
 from bipclust_spark.clustering.blockwise.blocks import (
     Block,
     Labels,
+    RoundedWeights,
     Sums,
     reply,
     with_external_nodes,
@@ -124,7 +125,7 @@ def test_gains_in_a_block_are_those_of_the_whole_graph(clusters, monkeypatch):
     network, homes, blocks = packed(weights, labels, 5, clusters, hubs=[7])
     row = rows_of_nodes(network, homes)
     replies = network.deliver(partial(reply, clusters), blocks.packed.of(Sums))
-    for inbox in network.inboxes(replies, blocks.packed.of(Block, Labels)):
+    for inbox in network.inboxes(replies, blocks.packed.of(Block, RoundedWeights, Labels)):
         level, state = with_external_nodes(inbox, homes.graph, clusters)
         for at, node in enumerate(inbox.all(Block).node[: state.movable]):
             moved = labels.copy()

@@ -31,7 +31,8 @@ _TINY = 1e-35
 class Block(NamedTuple):
     """The nodes of a block in the order of the line, and then its hubs, which never move.
 
-    An edge's `item` is a place in the ascending `keys`. The rest is as in `homes.Units`.
+    An edge's `item` is a place in the ascending `keys`. The rest is as in `homes.Units`. A block
+    travels without its `weight`, which comes as `Weights` or `RoundedWeights`.
     """
 
     node: np.ndarray
@@ -51,7 +52,7 @@ class Block(NamedTuple):
     def shares(self, graph: Graph) -> np.ndarray:
         """w + ib for each edge, with weights of at most 1, in single precision."""
         shares = np.empty(len(self.item), np.complex64)
-        shares.real = np.maximum(self.weight / graph.largest, _TINY)
+        shares.real = self.weight / graph.largest
         shares.imag = self.units.exposure_weights(graph, graph.largest)
         return shares
 
@@ -59,6 +60,31 @@ class Block(NamedTuple):
         """Each shard, with the places of the items that it owns."""
         ends = np.searchsorted(shard_of(self.keys, tasks), np.arange(tasks + 1)).tolist()
         return ((to, slice(*ends[to : to + 2])) for to in range(tasks) if ends[to] < ends[to + 1])
+
+
+class Weights(NamedTuple):
+    weight: np.ndarray
+
+
+class RoundedWeights(NamedTuple):
+    """In single precision, as fractions of the largest. Gains need no more, at half the bytes."""
+
+    weight: np.ndarray
+
+    @classmethod
+    def of(cls, weight: np.ndarray, graph: Graph) -> RoundedWeights:
+        return cls(np.maximum(weight / graph.largest, _TINY).astype(np.float32))
+
+    def within(self, block: Block, graph: Graph) -> Block:
+        return block._replace(weight=self.weight.astype(float) * graph.largest)
+
+
+def exact_block(inbox: Inbox) -> Block:
+    return inbox.all(Block)._replace(weight=inbox.all(Weights).weight)
+
+
+def rounded_block(inbox: Inbox, graph: Graph) -> Block:
+    return inbox.all(RoundedWeights).within(inbox.all(Block), graph)
 
 
 class Labels(NamedTuple):
@@ -148,7 +174,7 @@ def weigh(graph: Graph, clusters: int, inbox: Inbox) -> Iterator[Message]:
 
 def with_external_nodes(inbox: Inbox, graph: Graph, clusters: int) -> tuple[Level, State]:
     """The block, followed by a fixed node of size 0 for each cluster in the external sums."""
-    block, labels = inbox.all(Block), inbox.all(Labels).cluster
+    block, labels = rounded_block(inbox, graph), inbox.all(Labels).cluster
     degree, item, shares, size = block.degree, block.item, block.shares(graph), block.size
     dose_weight = shares.real
     if inbox.has(External):

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bipclust_spark.clustering.blockwise.blocks import Block, Labels
+from bipclust_spark.clustering.blockwise.blocks import Block, Labels, Weights, exact_block
 from bipclust_spark.clustering.blockwise.homes import Graph, Names
 from bipclust_spark.clustering.blockwise.messages import (
     DRIVER,
@@ -66,7 +66,7 @@ def measure(
     network: Network, graph: Graph, clusters: int, blocks: Mail, labels: Mail
 ) -> tuple[Mail, ShardReport, Mail]:
     """Stored mail with the `Cells` of each shard, its report, and the `Leaks` for each home."""
-    own = blocks.of(Block), labels.of(Labels)
+    own = blocks.of(Block, Weights), labels.of(Labels)
     sent = network.deliver(partial(_send_cells, graph, clusters), *own)
     added, reports = network.store(
         network.deliver(partial(_add_cells, clusters), sent), "cells", reports=True
@@ -82,7 +82,7 @@ def _index(item: np.ndarray, cluster: np.ndarray, clusters: int) -> tuple[np.nda
 
 
 def _send_cells(graph: Graph, clusters: int, inbox: Inbox) -> Iterator[Message]:
-    block, labels = inbox.all(Block), inbox.all(Labels).cluster
+    block, labels = exact_block(inbox), inbox.all(Labels).cluster
     item, cluster, cell = _index(block.item, np.repeat(labels, block.degree), clusters)
     weight = block.weight / graph.largest
     sums = (np.bincount(cell, values) for values in (weight, weight**2, None))
@@ -105,7 +105,7 @@ def _add_cells(clusters: int, inbox: Inbox) -> Iterator[Message]:
 
 
 def _leaks(graph: Graph, clusters: int, inbox: Inbox) -> Iterator[Message]:
-    block, labels = inbox.all(Block), inbox.all(Labels).cluster
+    block, labels = exact_block(inbox), inbox.all(Labels).cluster
     units, by_node = block.units, np.zeros((3, len(labels)))
     if inbox.has(Totals):
         row = units.row

@@ -9,7 +9,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from bipclust_spark.clustering.blockwise.affinity import before_in_run
-from bipclust_spark.clustering.blockwise.blocks import Block, Labels, sums_of
+from bipclust_spark.clustering.blockwise.blocks import (
+    Block,
+    Labels,
+    RoundedWeights,
+    Weights,
+    exact_block,
+    sums_of,
+)
 from bipclust_spark.clustering.blockwise.homes import Graph, Units, load_of
 from bipclust_spark.clustering.blockwise.line import Starts, starts_by_place
 from bipclust_spark.clustering.blockwise.messages import Inbox, Message
@@ -56,7 +63,7 @@ def regroup(packing: Packing, starts: sp.csr_array, inbox: Inbox) -> Iterator[Me
 
     `starts` has one more than the offset at which each block's part of each cluster begins.
     """
-    units = inbox.all(Block).units._replace(cluster=inbox.all(Labels).cluster)
+    units = exact_block(inbox).units._replace(cluster=inbox.all(Labels).cluster)
     order = np.flatnonzero(units.size)
     order = order[np.argsort(units.cluster[order], kind="stable")]
     cluster = units.cluster[order]
@@ -88,7 +95,8 @@ def pack(graph: Graph, clusters: int, inbox: Inbox) -> Iterator[Message]:
         known, is_hub = inbox.all(HubClusters), units.node < hubs
         units.cluster[is_hub] = known.cluster[np.argsort(known.node)][units.node[is_hub]]
     keys, item = np.unique(units.key, return_inverse=True)
-    block = Block(units.node, units.size, units.degree, keys, item, units.weight, units.exposure)
-    yield inbox.number, block
-    yield inbox.number, Labels(units.cluster)
-    yield from sums_of(block, units.cluster, graph, clusters)
+    block = Block(units.node, units.size, units.degree, keys, item, np.zeros(0), units.exposure)
+    rounded = RoundedWeights.of(units.weight, graph)
+    for body in (block, Weights(units.weight), rounded, Labels(units.cluster)):
+        yield inbox.number, body
+    yield from sums_of(rounded.within(block, graph), units.cluster, graph, clusters)

@@ -18,7 +18,9 @@ from bipclust_spark.clustering.blockwise.blocks import (
     Block,
     InternalWeight,
     Labels,
+    RoundedWeights,
     Sums,
+    Weights,
     reply,
     weigh,
 )
@@ -80,7 +82,8 @@ class Blocks:
         """Pack the units into new blocks, cluster by cluster. All earlier labels are released."""
         task = partial(regroup, self._packing, cluster_starts(total.load))
         old = self.packed
-        self.packed = self._pack(self._network.deliver(task, old.of(Block), labels.of(Labels)))
+        units = self._network.deliver(task, old.of(Block, Weights), labels.of(Labels))
+        self.packed = self._pack(units)
         self._network.drop(labels)
         self._network.drop(old)
         return self.packed
@@ -91,7 +94,8 @@ class Blocks:
         network, clusters = self._network, self._clusters
         replies = network.deliver(partial(reply, clusters), labels.of(Sums))
         task = partial(step, self._graph, clusters, instruction)
-        sent = network.deliver(task, replies, self.packed.of(Block), labels.of(Labels))
+        blocks = self.packed.of(Block, RoundedWeights)
+        sent = network.deliver(task, replies, blocks, labels.of(Labels))
         labels, reports = network.store(sent, "step", reports=True)
         return labels, global_stats(reports.each(BlockStats), network.tasks, clusters)
 

@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from bipclust_spark.clustering.blockwise.blocks import (
-    Block,
     Labels,
+    rounded_block,
     sums_of,
     with_external_nodes,
 )
@@ -103,7 +103,7 @@ def step(graph: Graph, clusters: int, instruction: Instruction, inbox: Inbox) ->
             state = _move_groups(level, state, cooling, instruction.max_group, sums[0])
         sensitivity = _anneal(level, state, cooling)
 
-    block = inbox.all(Block)
+    block = rounded_block(inbox, graph)
     labels = state.labels[: len(block.node)]
     movable = np.bincount(labels[: state.movable], minlength=clusters)
     load = np.bincount(labels, block.size * load_of(block.degree), clusters).astype(np.int64)
