@@ -5,9 +5,11 @@ from __future__ import annotations
 import atexit
 import hashlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from importlib import import_module
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
@@ -174,7 +176,11 @@ def session_of(settings: Settings) -> SparkSession:
     for source in settings.sources().values():
         if (spark := getattr(source, "sparkSession", None)) is not None:
             return spark
-    return get_spark(settings.master, is_brief=ENDS_THE_PROCESS.get() and _is_small(settings))
+    if not ENDS_THE_PROCESS.get():
+        return get_spark(settings.master)
+    with ThreadPoolExecutor(1) as idle:  # Python has nothing else to do while the JVM starts.
+        idle.submit(import_module, "matplotlib.figure")
+        return get_spark(settings.master, is_brief=_is_small(settings))
 
 
 def _is_small(settings: Settings) -> bool:
