@@ -12,8 +12,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from bipclust_spark.clustering.kernels.jit import kernel, nonallocating
+from bipclust_spark.clustering.kernels.jit import inline, kernel, nonallocating
+from bipclust_spark.clustering.kernels.simd import prefetch
 from bipclust_spark.clustering.kernels.threads import SERIAL, ThreadPool
+
+_AHEAD = 6  # in nodes
 
 
 class Level(NamedTuple):
@@ -122,6 +125,18 @@ def _gather(level: Level, first: np.ndarray, order: np.ndarray, pool: ThreadPool
     return whole
 
 
+@inline
+def _fetch_row(level: Level, order: np.ndarray, at: int) -> None:
+    """Prefetch the edges of a later node in `order`, and for one later still, where those are."""
+    last = len(order) - 1
+    prefetch(level.start, order[min(at + 2 * _AHEAD, last)])
+    prefetch(level.size, order[min(at + 2 * _AHEAD, last)])
+    first = level.start[order[min(at + _AHEAD, last)]]
+    prefetch(level.item, first)
+    prefetch(level.dose_weight, first)
+    prefetch(level.exposure_weight, first)
+
+
 @kernel
 def _add_rows(
     level: Level, first: np.ndarray, order: np.ndarray, part: Level, degree: np.ndarray
@@ -131,6 +146,7 @@ def _add_rows(
     for node in range(len(part.size)):
         for at in range(first[node], first[node + 1]):
             child = order[at]
+            _fetch_row(level, order, at)
             part.size[node] += level.size[child]
             for edge in range(level.start[child], level.start[child + 1]):
                 item = level.item[edge]

@@ -17,13 +17,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from bipclust_spark.clustering.kernels.coarsen.bisection import MOST_NODES, bisect
+from bipclust_spark.clustering.kernels.coarsen.folding import folded
 from bipclust_spark.clustering.kernels.coarsen.growth import grow
 from bipclust_spark.clustering.kernels.coarsen.locality import localized
 from bipclust_spark.clustering.kernels.coarsen.merging import Hierarchy, hierarchy_of
 from bipclust_spark.clustering.kernels.jit import derive
 from bipclust_spark.clustering.kernels.level import Level, internal_weight, level_of, select
 from bipclust_spark.clustering.kernels.refine.anneal import (
-    END_TEMPERATURE,
     START_TEMPERATURE,
     anneal,
     cooling_schedule,
@@ -31,7 +31,7 @@ from bipclust_spark.clustering.kernels.refine.anneal import (
 from bipclust_spark.clustering.kernels.refine.balance import Bounds, bounds_of, rebalance
 from bipclust_spark.clustering.kernels.refine.greedy import swap_pass
 from bipclust_spark.clustering.kernels.refine.sums import state_of
-from bipclust_spark.clustering.kernels.refine.tiles import anneal_in_tiles
+from bipclust_spark.clustering.kernels.refine.tiles import anneal_in_tiles, has_tiles
 from bipclust_spark.clustering.kernels.threads import ThreadPool, all_cores
 
 
@@ -78,13 +78,13 @@ EFFORTS = {
 _COARSEST = ((16, 1 / 6), (3, 1 / 2))
 # Every coarse level gets this fraction of the work of the finest, so a small level gets many
 # sweeps, up to this multiple of the usual number.
-_COARSE_WORK, _MAX_SWEEPS = 0.4, 32
+_COARSE_WORK, _MAX_SWEEPS = 0.3, 32
 _BISECTED_PER_CLUSTER = 64  # the most nodes of the level that is bisected
 _TINY_LOAD, _MAX_STARTS = 4000, 8
 _LARGE_LOAD = 500_000
-# If the first cycle leaves only this fraction of H under unit-level randomization, later cycles
-# would remove less than a thousandth more.
-_NEGLIGIBLE_CUT = 0.05
+# Later generations gain a small part of what is still cut. If the first leaves less than this
+# fraction of H under unit-level randomization, they are fewer in proportion.
+_SMALL_CUT = 0.15
 
 
 class _Heat(NamedTuple):
@@ -96,7 +96,7 @@ class _Heat(NamedTuple):
 
 # Heat finds the best shapes for clusters whose links are alike, but melts the weak links between
 # whole communities. Cold keeps their arrangement. Cycles alternate between the two.
-_HOT = _Heat((START_TEMPERATURE, END_TEMPERATURE), (START_TEMPERATURE, 0.07))
+_HOT = _Heat((START_TEMPERATURE, 0.3), (START_TEMPERATURE, 0.07))
 _COLD = _Heat((0.1, 0.03), (0.3, 0.05))
 
 
@@ -169,7 +169,10 @@ def evolve(level: Level, bounds: Bounds, effort: Effort, seed: int) -> np.ndarra
         # Tiles spread one cycle over all cores, so the others can wait to see if they are needed.
         is_large = _is_large(level)
         population = _ranked(members.map(initial_solution, starts[:1] if is_large else starts))
-        if generations == 1 or _cut_share(level, population[0]) <= _NEGLIGIBLE_CUT:
+        if generations > 1:
+            left = min(_cut_share(level, population[0]) / _SMALL_CUT, 1)
+            generations = 1 + round((generations - 1) * left)
+        if generations == 1:
             return population[0].labels
         population += members.map(initial_solution, starts[len(population) :])
         population = _ranked(population)[: effort.population]
@@ -201,12 +204,16 @@ def _uncoarsen(
     """Anneal each level, starting from `labels` of the coarsest. Then rebalance and swap."""
     finest = hierarchy.levels[0]
     lines = hierarchy.lines(np.argsort(labels, kind="stable")) if _is_large(finest) else None
+    fold: Level | None = finest
     for depth, level in reversed(list(enumerate(hierarchy.levels))):
+        if depth and fold is not None:  # Once a level is too fine to fold, so are those below it.
+            fold = folded(level, pool)
+            level = level if fold is None else fold
         factor = min(_COARSE_WORK * finest.load / level.load, _MAX_SWEEPS)
         level_sweeps = int(sweeps * factor) if depth else sweeps
         temperatures = cooling_schedule(*(heat.coarse if depth else heat.finest), level_sweeps)
         own_seed, order = derive(seed, "anneal", depth), np.arange(level.nodes)
-        if lines is not None:
+        if lines is not None and (has_tiles(level) or not depth):
             order = lines[depth]
             level = select(level, order, pool)
             state = anneal_in_tiles(level, labels[order], bounds, temperatures, own_seed, pool)

@@ -18,7 +18,7 @@ from bipclust_spark.clustering.kernels.level import Level, transpose
 from bipclust_spark.clustering.kernels.threads import SERIAL, ThreadPool
 
 MOST_NODES = 2048  # The links between all nodes are held in a dense matrix.
-_WINDOW, _MOST_EDGES = 64, 1024
+_WINDOW = 64
 _TRIES, _PASSES = 6, 3
 _FEWEST = 24  # Pairs are merged until this many nodes are left.
 _SLACK = 0.015  # by which a half may miss its size, as a fraction of both
@@ -27,7 +27,7 @@ _PATIENCE = 40  # A pass ends after this many moves that find nothing better.
 
 def bisect(level: Level, clusters: int, seed: int, pool: ThreadPool = SERIAL) -> np.ndarray:
     """Label the nodes with clusters of about equal size."""
-    sampler = NeighbourSampler(level, transpose(level, pool), _WINDOW, _MOST_EDGES, seed)
+    sampler = NeighbourSampler(level, transpose(level, pool), _WINDOW, seed)
     links = np.zeros((level.nodes, level.nodes), np.float32)
     pool.over(level.start, partial(_fill_rows, sampler, links))
     np.fill_diagonal(links, 0)

@@ -15,7 +15,7 @@ from bipclust_spark.clustering.kernels.jit import draw, kernel
 from bipclust_spark.clustering.kernels.level import Level, transpose
 from bipclust_spark.clustering.kernels.threads import SERIAL, ThreadPool
 
-_WINDOW, _MOST_EDGES = 16, 1024
+_WINDOW = 16
 
 
 def grow(level: Level, clusters: int, seed: int, pool: ThreadPool = SERIAL) -> np.ndarray:
@@ -25,7 +25,7 @@ def grow(level: Level, clusters: int, seed: int, pool: ThreadPool = SERIAL) -> n
     it. The next cluster starts from the frontier node that is most strongly linked to the nodes
     already assigned, so that few isolated fragments are left over.
     """
-    sampler = NeighbourSampler(level, transpose(level, pool), _WINDOW, _MOST_EDGES, seed)
+    sampler = NeighbourSampler(level, transpose(level, pool), _WINDOW, seed)
     degrees = np.concatenate(pool.over(level.start, partial(_weighted_degrees, sampler)))
     return _grow(sampler, degrees, clusters)
 

@@ -16,7 +16,7 @@ from bipclust_spark.clustering.kernels.level import Level, contract, members_of,
 from bipclust_spark.clustering.kernels.threads import SERIAL, ThreadPool
 from bipclust_spark.graph.model import Values
 
-_LINE_WINDOW, _MOST_EDGES = 16, 512
+_LINE_WINDOW = 16
 _MAX_GROWTH = 8  # the largest node that one round may form, as a multiple of the mean size
 _JITTER = 0.2  # breaks ties, and gives each seed a hierarchy of its own
 _MIN_SHRINK = 0.9  # Coarsening stops when a round leaves more than this fraction of the nodes.
@@ -85,7 +85,7 @@ def hierarchy_of(
     groups = np.zeros(level.nodes, np.int64) if groups is None else groups
     while level.nodes > min_nodes:
         own_seed = derive(seed, len(hierarchy.parents))
-        sampler = NeighbourSampler(level, transpose(level, pool), window, _MOST_EDGES, own_seed)
+        sampler = NeighbourSampler(level, transpose(level, pool), window, own_seed)
         parts = pool.over(level.start, partial(_closest, sampler, groups, max_size))
         closest, scores = map(np.concatenate, zip(*parts, strict=True))
         parent = _join(level.size, closest, _descending(scores), max_size)

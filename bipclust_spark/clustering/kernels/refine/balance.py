@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bipclust_spark.clustering.kernels.jit import inline, kernel
+from bipclust_spark.clustering.kernels.jit import inline, nonallocating
 from bipclust_spark.clustering.kernels.level import Level
 from bipclust_spark.clustering.kernels.refine.gains import best_move
 from bipclust_spark.clustering.kernels.refine.sums import State, candidates_for, move
@@ -94,13 +94,14 @@ def _cheapest_first(
     level: Level, state: State, limit: np.ndarray, nodes: np.ndarray, pool: ThreadPool
 ) -> np.ndarray:
     """Those of `nodes` that can move to a cluster below its limit, by their gains."""
+    gains = np.full(len(nodes), -np.inf)
 
-    def score(first: int, stop: int) -> np.ndarray:
+    def score(first: int, stop: int) -> None:
         own = state._replace(candidates=candidates_for(len(limit)))
-        return _best_gains(level, own, limit, nodes[first:stop])
+        _fill_gains(level, own, limit, nodes[first:stop], gains[first:stop])
 
     # These nodes take about as long as equally many of the first do.
-    gains = np.concatenate(pool.over(level.start[: len(nodes) + 1], score))
+    pool.over(level.start[: len(nodes) + 1], score)
     can_move = np.flatnonzero(np.isfinite(gains))
     return nodes[can_move[np.argsort(-gains[can_move], kind="stable")]]
 
@@ -122,17 +123,18 @@ def _is_surplus(level: Level, state: State, node: int, limit: np.ndarray) -> boo
     return 0 < level.size[node] <= state.sizes[own] - limit[own]
 
 
-@kernel
-def _best_gains(level: Level, state: State, limit: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+@nonallocating
+def _fill_gains(
+    level: Level, state: State, limit: np.ndarray, nodes: np.ndarray, gains: np.ndarray
+) -> None:
     """The gain of each node's best move from a cluster above its limit to one below."""
-    gains, fallback = np.full(len(nodes), -np.inf), _with_room(state, limit, 0)
+    fallback = _with_room(state, limit, 0)
     for at, node in enumerate(nodes):
         if _is_surplus(level, state, node, limit):
             gains[at] = best_move(level, state, node, limit, fallback)[1]
-    return gains
 
 
-@kernel
+@nonallocating
 def _apply_moves(
     level: Level, state: State, limit: np.ndarray, order: np.ndarray, most: int
 ) -> int:

@@ -76,7 +76,7 @@ def connectivity_to(state: State, cluster: int) -> float:
     return state.candidates.connectivity[state.candidates.slot[cluster]]
 
 
-@nonallocating
+@inline
 def best_move(
     level: Level, state: State, node: int, limit: np.ndarray, extra: int
 ) -> tuple[int, float]:
@@ -85,12 +85,12 @@ def best_move(
     The cluster is -1 if there is none. `extra` is considered even if `node` is not connected to it.
     """
     count, own = fill_candidates(level, state, node, extra), state.labels[node]
-    target, best = -1, EXCLUDED
-    for slot in range(count):
-        cluster = state.candidates.cluster[slot]
-        fits = state.sizes[cluster] + level.size[node] <= limit[cluster]
-        if state.candidates.connectivity[slot] > best and cluster != own and fits:
-            target, best = cluster, state.candidates.connectivity[slot]
+    candidates, target, best = state.candidates, -1, EXCLUDED
+    for slot in range(np.uint64(count)):
+        if candidates.connectivity[slot] > best:
+            cluster = candidates.cluster[slot]
+            if cluster != own and state.sizes[cluster] + level.size[node] <= limit[cluster]:
+                target, best = cluster, candidates.connectivity[slot]
     return target, float(best - connectivity_to(state, own))
 
 

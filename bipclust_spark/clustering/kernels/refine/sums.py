@@ -187,7 +187,7 @@ def _add_node(level: Level, state: State, node: int, cluster: int, sign: int) ->
             add_edge(state, level.item[edge], cluster, a, b, sign)
 
 
-@nonallocating
+@inline
 def move(level: Level, state: State, node: int, target: int) -> None:
     """Put `node` into the cluster `target`."""
     _add_node(level, state, node, state.labels[node], -1)

@@ -63,6 +63,15 @@ class _Tile(NamedTuple):
     span: slice
 
 
+def has_tiles(level: Level) -> bool:
+    """Whether the level is large enough to be cut into several."""
+    return _tile_count(level) > 1
+
+
+def _tile_count(level: Level) -> int:
+    return min(level.edges // _TILE_EDGES, level.nodes // _TILE_NODES, _MOST_TILES)
+
+
 def anneal_in_tiles(
     level: Level,
     labels: np.ndarray,
@@ -113,8 +122,7 @@ def _tiled(
     level: Level, by_item: Level, labels: np.ndarray, clusters: int, pool: ThreadPool
 ) -> tuple[State, _Items, list[_Tile]]:
     """The state of the whole level, with all its sums still stale, and the tiles that share it."""
-    count = min(level.edges // _TILE_EDGES, level.nodes // _TILE_NODES, _MOST_TILES)
-    spans = equal_spans(level.start, max(count, 1))
+    spans = equal_spans(level.start, max(_tile_count(level), 1))
     tile_of = np.repeat(np.arange(len(spans), dtype=np.int16), np.diff(spans).ravel())
     owner, is_shared = np.zeros(level.items, np.int16), np.zeros(level.items, bool)
     pool.over(by_item.start, partial(_find_owners, by_item, tile_of, owner, is_shared))
