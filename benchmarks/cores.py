@@ -2,13 +2,18 @@
 
     python benchmarks/cores.py EDGES.parquet K [--effort E]
 
-The run on one core times every task that it would have handed to a thread. The estimates deal those
-tasks out to more cores, and add the time between them. They ignore the bandwidth of memory.
+Shared cores may slow each other, so each round also runs as many one-core searches at once as there
+are cores. No search can gain more from them than those do. Medians of the rounds are shown.
+
+One more run on one core times every task that it would have handed to a thread. The estimates deal
+those tasks out to more cores, and add the time between them. They ignore the bandwidth of memory.
 """
 
 import argparse
 import heapq
 import os
+from concurrent.futures import ThreadPoolExecutor
+from statistics import median
 
 import graphs
 from partitioners import timed
@@ -51,18 +56,29 @@ def main():
     parser.add_argument("edges")
     parser.add_argument("clusters", type=int)
     parser.add_argument("--effort", default="fast")
+    parser.add_argument("--rounds", type=int, default=5)
     given = parser.parse_args()
     weights, cores = graphs.read(given.edges), os.sched_getaffinity(0)
 
     def run():
         return partition(weights, given.clusters, given.effort).tolist()
 
-    labels, whole, batches = (run(), *traced(run)[1:])
-    on_all, together = timed(run)
-    os.sched_setaffinity(0, {min(cores)})
-    on_one, alone = timed(run)
-    assert labels == on_all == on_one
+    def run_on(chosen):
+        os.sched_setaffinity(0, chosen)  # That binds this thread, and those that it starts.
+        assert run() == labels
+
+    def seconds_on(*choices):
+        with ThreadPoolExecutor(len(choices)) as threads:
+            return timed(lambda: list(threads.map(run_on, choices)))[1]
+
+    labels, each = run(), [{core} for core in cores]
+    rounds = [
+        (seconds_on(each[0]), seconds_on(cores), seconds_on(*each)) for _ in range(given.rounds)
+    ]
+    alone, together, at_once = map(median, zip(*rounds, strict=True))
     print(f"1 core: {alone:.1f} s; {len(cores)} cores: {together:.1f} s; ×{alone / together:.2f}")
+    print(f"separate searches on {len(cores)} cores: ×{len(cores) * alone / at_once:.2f}")
+    _, whole, batches = traced(run)
     serial = whole - sum(map(sum, batches))
     print(f"serial share: {serial / whole:.1%} of {whole:.1f} s")
     for count in ESTIMATED:

@@ -74,7 +74,7 @@ def main():
     for graph in given.graphs:
         path, clusters, *cap = graph.split(":")
         weights, clusters = graphs.read(path), int(clusters)
-        partition(weights[: 50 * clusters, :], clusters, "fast")  # Compiles, or loads the cache.
+        partition(weights, clusters, "fast")  # Compiles, or loads the cache.
         random, runs = compare(
             weights, clusters, int(cap[0]) if cap else None, given.skip, given.seed
         )

@@ -3,11 +3,13 @@
     python benchmarks/whole_jobs.py EDGES.parquet K [--effort E] [--jobs design,analyze,spark]
 
 The bare job starts Spark, adds up the rows of each pair, and writes them. It runs before and after
-the others. `spark` is `design` with `--task-edges` at a tenth of the edges.
+each of the `--rounds`. `spark` is `design` with `--task-edges` at a tenth of the edges.
 """
 
 import argparse
 import json
+import re
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -34,7 +36,7 @@ def seconds_of(*arguments):
     done = subprocess.run([sys.executable, *map(str, arguments)], capture_output=True, text=True)
     if done.returncode:
         sys.exit(done.stderr)
-    print(*(line for line in done.stderr.splitlines() if line.startswith("[")), file=sys.stderr)
+    print(*re.findall(r"^\[\d.*", done.stderr, re.MULTILINE), file=sys.stderr)
     return time.perf_counter() - start
 
 
@@ -44,6 +46,7 @@ def main():
     parser.add_argument("clusters")
     parser.add_argument("--effort", default="default")
     parser.add_argument("--jobs", default="design,analyze")
+    parser.add_argument("--rounds", type=int, default=3)
     given = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         folder, units = Path(name), pd.read_parquet(given.edges, columns=["unit"])
@@ -60,15 +63,19 @@ def main():
             ],
         }
         bare = ("-c", BARE, given.edges, folder / "bare")
-        before, shared = seconds_of(*bare), ("--edges", given.edges, "--out")
-        times = {
-            job: seconds_of("-m", "bipclust_spark", *jobs[job], *shared, folder / job)
-            for job in given.jobs.split(",")
-        }
-        after = seconds_of(*bare)
-        print(f"bare: {before:.1f} s and {after:.1f} s")
-        for job, seconds in times.items():
-            print(f"{job}: {seconds:.1f} s, {2 * seconds / (before + after):.2f} times bare")
+        bare_times, ratios = [seconds_of(*bare)], {job: [] for job in given.jobs.split(",")}
+        for _ in range(given.rounds):
+            times = {}
+            for job in ratios:
+                shutil.rmtree(folder / job, ignore_errors=True)
+                places = "--edges", given.edges, "--out", folder / job
+                times[job] = seconds_of("-m", "bipclust_spark", *jobs[job], *places)
+            bare_times.append(seconds_of(*bare))
+            for job, seconds in times.items():
+                ratios[job].append(seconds / np.mean(bare_times[-2:]))
+        print(f"bare: {np.round(bare_times, 1)} s")
+        for job, own in ratios.items():
+            print(f"{job}: {np.median(own):.2f} times bare, the median of {np.round(own, 2)}")
             for stored in (folder / job).glob("design.json"):
                 summary = json.loads(stored.read_text())
                 print(f"  leak {summary['leak']:.4f}, random {summary['leak_random_clusters']:.4f}")
