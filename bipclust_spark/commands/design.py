@@ -15,7 +15,7 @@ from bipclust_spark.clustering.budget import task_edges_of
 from bipclust_spark.clustering.kernels.rivals.designs import RIVALS
 from bipclust_spark.clustering.kernels.warmup import warming_up
 from bipclust_spark.clustering.pipeline import METHODS, Outlook, SearchOptions, design_clusters
-from bipclust_spark.clustering.spark.intake import DealtEdges, net_at_homes
+from bipclust_spark.clustering.spark.intake import net_at_homes
 from bipclust_spark.commands import caveats
 from bipclust_spark.commands.base import command
 from bipclust_spark.commands.inputs import read_history, read_log, reading
@@ -158,8 +158,8 @@ def design(settings: DesignSettings) -> Design:
             return finished
         if settings.method != "unit":
             wait_for_kernels()
-        dealt_for = edges.intake.budget.task_edges if isinstance(edges, DealtEdges) else None
-        with work.resumable(settings.engine, dealt_for):
+        budget = task_edges_of(work.spark, settings.task_edges, edges)
+        with work.resumable(settings.engine, budget):
             return _design(work, settings, search, history or edges, more_units, later)
 
 

@@ -19,13 +19,14 @@ from bipclust_spark.clustering.blockwise.blocks import (
     RoundedWeights,
     Sums,
     reply,
+    rounded_block,
     with_external_nodes,
 )
 from bipclust_spark.clustering.blockwise.components import (
     Arrived,
     Pointers,
     find_roots,
-    first_steps,
+    pointing,
 )
 from bipclust_spark.clustering.blockwise.fold import Sample, Sampling, self_join
 from bipclust_spark.clustering.blockwise.homes import Names
@@ -95,7 +96,7 @@ def test_components_are_those_of_scipy(in_one_task):
     mail = LocalMail()
     for home in range(3):
         own = rows(Pointers(np.arange(80), closest, ones, ones), slice(home, None, 3))
-        mail += letters(home, first_steps(home, own, 3))
+        mail += letters(home, pointing(home, own))
     found = everything(network, find_roots(network, mail, in_one_task), Arrived)
     _, part = connected_components(sp.csr_array((ones, (range(80), closest)), (80, 80)))
     expected = {node: np.flatnonzero(part == part[node])[0] for node in range(80)}
@@ -126,7 +127,9 @@ def test_gains_in_a_block_are_those_of_the_whole_graph(clusters, monkeypatch):
     row = rows_of_nodes(network, homes)
     replies = network.deliver(partial(reply, clusters), blocks.packed.of(Sums))
     for inbox in network.inboxes(replies, blocks.packed.of(Block, RoundedWeights, Labels)):
-        level, state = with_external_nodes(inbox, homes.graph, clusters)
+        level, state = with_external_nodes(
+            rounded_block(inbox, homes.graph), inbox, homes.graph, clusters
+        )
         for at, node in enumerate(inbox.all(Block).node[: state.movable]):
             moved = labels.copy()
             moved[row[node]] = target = rng.integers(clusters)

@@ -9,7 +9,7 @@ import pytest
 from bipclust_spark.clustering.options import SearchOptions
 from bipclust_spark.clustering.pipeline import cluster
 from bipclust_spark.clustering.spark import parcels, sizing
-from bipclust_spark.clustering.spark.intake import item_key, net_at_homes
+from bipclust_spark.clustering.spark.intake import DealtEdges, item_key, net_at_homes
 from bipclust_spark.graph.edges import net, read_rows
 from bipclust_spark.graph.model import Model
 
@@ -37,8 +37,7 @@ def test_the_homes_add_up_a_log_to_the_same_bits(spark, scratch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("model", [Model(), Model(normalize_exposure=False)])
-def test_either_way_gives_the_same_clusters(spark, scratch, monkeypatch, model):
-    monkeypatch.setattr(sizing, "_SAMPLED_HUB_EDGES", 64)
+def test_either_way_gives_the_same_clusters(spark, scratch, model):
     log = log_of(spark, 1.05, [("ü1", "far", 900.0), ("ü1", "far", -899.0)])
     options = SearchOptions(3, "fast", task_edges=500, model=model)
     dealt, stored = (
@@ -58,7 +57,11 @@ def test_either_way_gives_the_same_clusters(spark, scratch, monkeypatch, model):
     ],
 )
 def test_other_logs_are_left_to_spark(spark, scratch, task_edges, repeats, more):
-    assert net_at_homes(log_of(spark, repeats, more), SearchOptions(3), task_edges, scratch) is None
+    edges = net_at_homes(log_of(spark, repeats, more), SearchOptions(3), task_edges, scratch)
+    assert not isinstance(edges, DealtEdges)
+    keyed = edges.pairs.select("unit", item_key("item"))
+    if hasattr(edges, "sizing"):
+        assert edges.sizing[:2] == sizing.sizing_of(keyed, task_edges)[:2]
 
 
 def test_a_sample_tells_the_size_of_a_graph_however_its_pairs_repeat(spark):

@@ -3,12 +3,14 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 from chispa import assert_df_equality
 from definitions import by_row, fold_of, frame_of, h_of, leaks_of, planted
 from logs import neighbourhoods, stored, write_csv
 
+from bipclust_spark.clustering.blockwise.components import Arrived, Pointers, find_roots, pointing
 from bipclust_spark.clustering.blockwise.rounds import Blocks
 from bipclust_spark.clustering.budget import Budget
 from bipclust_spark.clustering.kernels.refine.balance import bounds_of
@@ -49,6 +51,26 @@ def test_the_spark_path_finds_planted_groups_beside_a_hub(spark, scratch, method
     assert figures(found.totals(strata, NORMALIZED)) == pytest.approx(figures(totals))
     expected = fit_table(holdings_of(weights, items, labels), Arrivals())
     assert fit_table(found.holdings, Arrivals()) == expected
+
+
+@pytest.mark.slow
+def test_walkers_on_spark_find_the_roots_that_one_task_does(spark, scratch):
+    node = np.arange(30)
+    closest, tasks = np.where(node % 15, node - 1, node + 1), network.SparkNetwork(2, scratch)
+    table = pd.DataFrame({"node": node, "closest": closest, "size": 1, "load": 1, "to": node % 2})
+
+    def point(number, own):
+        own = own.sort_values("node")
+        return pointing(number, Pointers(*(own[name].to_numpy() for name in Pointers._fields)))
+
+    def roots(inbox):
+        return pd.DataFrame(inbox.all(Arrived)._asdict())[["node", "root"]]
+
+    start = tasks.store(tasks.post(lambda: spark.createDataFrame(table), point), "start")[0]
+    for in_one_task in (False, True):
+        arrived = find_roots(tasks, start, in_one_task).of(Arrived)
+        found = tasks.table(roots, "node long, root long", arrived).collect()
+        assert dict(found) == {each: each // 15 * 15 for each in range(30)}
 
 
 @pytest.mark.slow

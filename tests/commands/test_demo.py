@@ -11,7 +11,10 @@ pytestmark = pytest.mark.slow
 
 
 def test_the_demo_finds_the_true_effect_and_the_walkthrough_goes_on(spark, bipclust, tmp_path):
-    run_docstring("demo", {"bc": bc})
+    status, out, _ = bipclust("demo", "--out", "demo")
+    assert status == 0
+    assert len(out.splitlines()) < 50
+    assert "True effect" in out
 
     def stored(path):
         return json.loads((tmp_path / "demo" / path).read_text())
@@ -26,6 +29,8 @@ def test_the_demo_finds_the_true_effect_and_the_walkthrough_goes_on(spark, bipcl
     assert headline["estimate"] < plain["estimate"] < truth["unit_level_estimate"]
     assert key_tree(json.loads((SAMPLES / "demo.json").read_text())) <= key_tree(truth)
 
+    assert bipclust("demo", "--out", "demo")[:2] == (0, out)
+    run_docstring("demo", {"bc": bc})
     run_examples(WALKTHROUGH, spark, bipclust)  # It begins with the demo again.
     status, _, err = bipclust("demo", "--out", "demo", "--seed", "1")
     assert status == 2

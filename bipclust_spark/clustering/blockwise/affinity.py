@@ -13,11 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bipclust_spark.clustering.blockwise.components import (
-    Arrived,
-    Pointers,
-    first_steps,
-)
+from bipclust_spark.clustering.blockwise.components import Arrived, Pointers, pointing
 from bipclust_spark.clustering.blockwise.fold import Links, both_ways
 from bipclust_spark.clustering.blockwise.messages import (
     DRIVER,
@@ -32,8 +28,8 @@ from bipclust_spark.clustering.kernels.coarsen.merging import affinity
 from bipclust_spark.clustering.kernels.jit import derive, draws
 from bipclust_spark.progress import step
 
-# From a network, stored `Pointers` with their first steps, and whether one task can hold them all,
-# to mail of `Arrived`.
+# From a network, the stored mail of `components.pointing`, and whether one task can hold all the
+# pointers, to mail of `Arrived`.
 Components = Callable[[Any, Any, bool], Mail]
 
 _ISOLATED_PER_GROUP = 8
@@ -156,7 +152,7 @@ def _choose(tasks: int, seed: int, inbox: Inbox) -> Iterator[Message]:
     closest, is_best = own.copy(), scores == best[place]
     closest[place[is_best]] = links.other[is_best]
 
-    yield from first_steps(inbox.number, Pointers(own, closest, nodes.size, nodes.load), tasks)
+    yield from pointing(inbox.number, Pointers(own, closest, nodes.size, nodes.load))
     carried = rows(links, (draws(seed + 1, pair) < 0.5) == (links.node == low))
     yield inbox.number, heaviest(carried, _CARRIED_LINKS)
 

@@ -20,7 +20,7 @@ from bipclust_spark.clustering.blockwise.homes import Graph, Units, shard_of
 from bipclust_spark.clustering.blockwise.messages import DRIVER, Inbox, Message
 from bipclust_spark.clustering.kernels.level import Level
 from bipclust_spark.clustering.kernels.refine.sums import MAX_SPREAD, State, state_of
-from bipclust_spark.graph.model import rows_of
+from bipclust_spark.graph.model import merged_rows, rows_of
 
 # A reply leaves out the clusters that hold less than this fraction of what the item's first does.
 # They are most of its bytes, and seldom decide a move.
@@ -138,10 +138,9 @@ def sums_of(block: Block, labels: np.ndarray, graph: Graph, clusters: int) -> It
 def _add_up(inbox: Inbox, clusters: int) -> tuple[sp.csr_array, np.ndarray, sp.csr_array]:
     """All rows that a shard received, the item of each, and the totals by item."""
     sums = inbox.all(Sums)
-    _, item = np.unique(sums.key, return_inverse=True)
+    keys, item = np.unique(sums.key, return_inverse=True)
     own = _matrix(sums, clusters).astype(np.complex128)
-    by_item = sp.csc_array((np.ones(len(item)), item, np.arange(len(item) + 1)))
-    return own, item, by_item.tocsr() @ own
+    return own, item, merged_rows(own, item, len(keys))
 
 
 def reply(clusters: int, inbox: Inbox) -> Iterator[Message]:
@@ -172,9 +171,11 @@ def weigh(graph: Graph, clusters: int, inbox: Inbox) -> Iterator[Message]:
     yield DRIVER, InternalWeight(np.array([np.sum(dose * totals.data.imag)]))
 
 
-def with_external_nodes(inbox: Inbox, graph: Graph, clusters: int) -> tuple[Level, State]:
+def with_external_nodes(
+    block: Block, inbox: Inbox, graph: Graph, clusters: int
+) -> tuple[Level, State]:
     """The block, followed by a fixed node of size 0 for each cluster in the external sums."""
-    block, labels = rounded_block(inbox, graph), inbox.all(Labels).cluster
+    labels = inbox.all(Labels).cluster
     degree, item, shares, size = block.degree, block.item, block.shares(graph), block.size
     dose_weight = shares.real
     if inbox.has(External):

@@ -65,12 +65,10 @@ class Unfinished(NamedTuple):
     walkers: np.ndarray
 
 
-def first_steps(number: int, pointers: Pointers, tasks: int) -> Iterator[Message]:
-    """What the home `number` sends, so that any algorithm can find the components."""
-    node, closest, size, load = pointers
+def pointing(number: int, pointers: Pointers) -> Iterator[Message]:
+    """What the home `number` keeps, so that any algorithm can find the components."""
     yield number, pointers
-    yield number, Closest(closest)
-    yield from scatter(closest % tasks, Walkers(node, node, closest, size, load))
+    yield number, Closest(pointers.closest)
 
 
 def find_roots(network: Network, start: Mail, fits_one_task: bool) -> Mail:
@@ -100,7 +98,8 @@ def _jump(tasks: int, inbox: Inbox) -> Iterator[Message]:
 
 
 def _walk_to_roots(network: Network, start: Mail) -> Mail:
-    mail, tasks, stored = start.of(Walkers), network.tasks, None
+    tasks, stored = network.tasks, None
+    mail = network.deliver(partial(_set_out, tasks), start.of(Pointers))
     for _ in range(_MOST_CHECKS):
         for turn in range(1, _STEPS + 1):
             mail = network.deliver(partial(_walk, tasks, turn == _STEPS), mail, start.of(Closest))
@@ -111,6 +110,11 @@ def _walk_to_roots(network: Network, start: Mail) -> Mail:
             return stored
         mail = stored.of(Walkers, Arrived)
     raise RuntimeError(_CYCLE)
+
+
+def _set_out(tasks: int, inbox: Inbox) -> Iterator[Message]:
+    node, closest, size, load = inbox.all(Pointers)
+    return scatter(closest % tasks, Walkers(node, node, closest, size, load))
 
 
 def _walk(tasks: int, is_checked: bool, inbox: Inbox) -> Iterator[Message]:

@@ -85,7 +85,8 @@ class BlockStats(NamedTuple):
 
 def step(graph: Graph, clusters: int, instruction: Instruction, inbox: Inbox) -> Iterator[Message]:
     """Carry out `instruction` in one block, and send its new labels, sums and statistics."""
-    level, state = with_external_nodes(inbox, graph, clusters)
+    block = rounded_block(inbox, graph)
+    level, state = with_external_nodes(block, inbox, graph, clusters)
     sums, sensitivity = cohesion_sums(level, state, COHESION_SAMPLE), np.zeros(clusters)
     if isinstance(instruction, Rebalance):
         sizes = state.sizes + instruction.changes[[inbox.number], :].toarray()[0]
@@ -103,7 +104,6 @@ def step(graph: Graph, clusters: int, instruction: Instruction, inbox: Inbox) ->
             state = _move_groups(level, state, cooling, instruction.max_group, sums[0])
         sensitivity = _anneal(level, state, cooling)
 
-    block = rounded_block(inbox, graph)
     labels = state.labels[: len(block.node)]
     movable = np.bincount(labels[: state.movable], minlength=clusters)
     load = np.bincount(labels, block.size * load_of(block.degree), clusters).astype(np.int64)

@@ -20,9 +20,9 @@ from bipclust_spark.clustering.blockwise.stages import Homes, sampling_for, sett
 from bipclust_spark.clustering.budget import Budget
 from bipclust_spark.clustering.options import SearchOptions
 from bipclust_spark.clustering.spark.network import SparkNetwork
-from bipclust_spark.clustering.spark.sizing import sizing_of
+from bipclust_spark.clustering.spark.sizing import Sizing, sizing_of
 from bipclust_spark.graph.collected import Tally, net_rows, pair_hash, tallied
-from bipclust_spark.graph.edges import Edges, LogRows
+from bipclust_spark.graph.edges import Edges, LogRows, net
 from bipclust_spark.graph.model import Model
 from bipclust_spark.progress import step
 from bipclust_spark.store.scratch import Scratch
@@ -51,6 +51,13 @@ class DealtEdges(Edges):
     intake: Intake
 
 
+@dataclass(frozen=True)
+class SizedEdges(Edges):
+    """Spark has added up a log whose `sizing` was already known."""
+
+    sizing: Sizing
+
+
 def item_key(*ids: str) -> Column:
     """The key of an item. Among a billion items, two share one with a chance of 3%."""
     return F.xxhash64(*ids).alias("key")
@@ -69,8 +76,8 @@ def intake_of(
     with step("Numbering the units"):
         keyed = edges.pairs.select("unit", item_key("item"), "weight")
         listed = None if extra_units is None else extra_units.select("unit")
-        pairs, hubs, _ = sizing_of(keyed, task_edges)
-        rows = pairs + (0 if listed is None else listed.count())
+        sizing = edges.sizing if isinstance(edges, SizedEdges) else sizing_of(keyed, task_edges)
+        rows, hubs = sizing.pairs + (0 if listed is None else listed.count()), sizing.hubs
         budget = Budget(task_edges, 0, rows, options.clusters)
         network, sampling = SparkNetwork(budget.tasks, scratch), sampling_for(budget, options.seed)
         largest = edges.largest_weight
@@ -78,23 +85,22 @@ def intake_of(
     return Intake(homes, replace(budget, units=homes.units), edges.frame.select("item"))
 
 
-def net_at_homes(
-    log: LogRows, options: SearchOptions, task_edges: int, scratch: Scratch
-) -> DealtEdges | None:
+def net_at_homes(log: LogRows, options: SearchOptions, task_edges: int, scratch: Scratch) -> Edges:
     """Add up a log in the shuffle that numbers its units, which gives what `intake_of` would.
 
-    The result is None if the sums might fit `task_edges`, or if a home would get too many rows.
+    Spark adds it up instead if the sums might fit `task_edges`, or a home would get too many rows.
     """
+    if log.largest > _WIDEST_WEIGHTS * log.smallest:
+        return net(log, scratch)
     rows = log.rows.select("unit", item_key("item"), "weight", pair_hash())
-    pairs, hubs, has_busy_unit = sizing_of(rows, task_edges)
-    is_even = not (hubs or has_busy_unit) and log.count <= _MOST_REPEATS * pairs
-    if not is_even or pairs < 1.2 * task_edges or log.largest > _WIDEST_WEIGHTS * log.smallest:
-        return None
+    pairs, hubs, has_busy_unit = sizing = sizing_of(rows, task_edges)
+    if hubs or has_busy_unit or log.count > _MOST_REPEATS * pairs or pairs < 1.2 * task_edges:
+        return SizedEdges(**vars(net(log, scratch)), sizing=sizing)
     budget = Budget(task_edges, 0, pairs, options.clusters)
     network, graph = SparkNetwork(budget.tasks, scratch), _graph(budget, options.model, log.largest)
     then = partial(settle, graph, [], sampling_for(budget, options.seed))
     task = partial(_net_and_settle, log.largest, log.smallest, then)
-    mail, reports = _deal(network, rows, [], task, budget)
+    mail, reports = _deal(network, rows, [], task)
     edges = tallied(log, reports.all(Tally))
     homes = settled(mail, reports, graph._replace(largest=edges.largest_weight), 0)
     intake = Intake(homes, replace(budget, units=homes.units), log.rows.select("item"))
@@ -106,9 +112,9 @@ def _net_and_settle(
 ) -> Iterator[Message]:
     """A pair is known by its hash. In a home of a million, two share one with a chance of 3e-8."""
     hashes, weight = table["hash"].to_numpy(), table["weight"].to_numpy()
-    firsts, net, tally = net_rows(hashes, weight, hashes, largest, smallest)
+    firsts, sums, tally = net_rows(hashes, weight, hashes, largest, smallest)
     yield DRIVER, tally
-    yield from then(number, table[["unit", "key"]].take(firsts).assign(weight=net))
+    yield from then(number, table[["unit", "key"]].take(firsts).assign(weight=sums))
 
 
 def homes_of(
@@ -125,7 +131,7 @@ def homes_of(
     hubs = sizing_of(edges, budget.task_edges).hubs if hubs is None else hubs
     rows = edges if listed is None else _with_rows(edges, listed)
     graph = _graph(budget, model, largest)
-    stored = _deal(network, rows, hubs, partial(settle, graph, hubs, sampling), budget)
+    stored = _deal(network, rows, hubs, partial(settle, graph, hubs, sampling))
     return settled(*stored, graph._replace(largest=largest), len(hubs))
 
 
@@ -135,7 +141,7 @@ def _graph(budget: Budget, model: Model, largest: float) -> Graph:
 
 
 def _deal(
-    network: SparkNetwork, rows: DataFrame, hubs: Sequence[str], task: Settle, budget: Budget
+    network: SparkNetwork, rows: DataFrame, hubs: Sequence[str], task: Settle
 ) -> tuple[Mail, Inbox]:
     """Store what `task` sends for the rows of each home. A hub's edges go to all homes."""
 
@@ -150,7 +156,7 @@ def _deal(
             home = F.when(F.col("hub").isNull(), home).otherwise(F.pmod(dealt, tasks))
         return table.withColumn("to", home.cast("int")).drop("hub")
 
-    return network.store(network.post(addressed, task), f"homes_{budget.task_edges}", reports=True)
+    return network.store(network.post(addressed, task), "homes", reports=True)
 
 
 def _with_rows(table: DataFrame, more: DataFrame) -> DataFrame:
