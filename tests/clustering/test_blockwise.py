@@ -68,6 +68,14 @@ def test_a_message_arrives_with_its_values_and_types():
         assert Inbox(0, letters(0, [(0, Names.of(names))])).all(Names).texts().tolist() == names
 
 
+@pytest.mark.parametrize("planes", range(1, 9))
+def test_a_whole_number_takes_the_bytes_that_the_largest_needs(planes):
+    values = np.random.default_rng(0).integers(2 ** (8 * planes - 1), size=1000)
+    (letter,) = letters(0, [(0, Labels(values))])
+    assert len(letter.body) // 1000 == planes
+    assert Inbox(0, [letter]).all(Labels).cluster.tolist() == values.tolist()
+
+
 def test_a_sample_with_room_for_every_pair_is_the_whole_fold():
     weights, network = random_weights(40, 12, 0), LocalNetwork(3)
     sampling = Sampling(edges=40, partners=40, per_item=999, seed=0)

@@ -16,8 +16,8 @@ Body = TypeVar("Body", bound=tuple[Any, ...])
 Message = tuple[int, tuple[Any, ...]]  # The receiver and the body.
 
 DRIVER = -1
-# For each array: its type, the type that it is stored in, and its length.
-_HEADER = struct.Struct("<3s3sq")
+# For each array: its type, its length, and the number of its planes, or 0 if it is stored whole.
+_HEADER = struct.Struct("<3sqB")
 
 
 class Letter(NamedTuple):
@@ -34,25 +34,44 @@ def letters(sender: int, messages: Iterable[Message]) -> list[Letter]:
 
 
 def _encode(body: Sequence[np.ndarray]) -> bytes:
-    """Whole numbers that are not negative take as few bytes as their largest needs."""
+    """Whole numbers that are not negative take as few bytes as their largest needs.
+
+    They are stored in *planes*: all their lowest bytes, then all the next. Those compress better.
+    """
     parts = []
     for array in body:
-        stored = array
+        stored, planes = array, 0
         if array.dtype.kind == "i" and len(array) and array.min() >= 0:
-            stored = array.astype(np.min_scalar_type(array.max()))
-        kinds = array.dtype.str.encode(), stored.dtype.str.encode()
-        parts += [_HEADER.pack(*kinds, len(array)), stored.tobytes()]
+            planes = max(-(-int(array.max()).bit_length() // 8), 1)
+            stored = _planes_of(array.astype(_unsigned(planes)))[:planes]
+        parts += [_HEADER.pack(array.dtype.str.encode(), len(array), planes), stored.tobytes()]
     return b"".join(parts)
 
 
 def _decode(kind: type[Body], data: bytes) -> Body:
     arrays, at = [], 0
     while at < len(data):
-        own, stored, length = _HEADER.unpack_from(data, at)
-        array = np.frombuffer(data, stored.decode(), length, at + _HEADER.size)
+        own, length, planes = _HEADER.unpack_from(data, at)
+        at += _HEADER.size
+        if planes:
+            array = np.zeros(length, _unsigned(planes))
+            for plane in _planes_of(array)[:planes]:
+                plane[:], at = np.frombuffer(data, np.uint8, length, at), at + length
+        else:
+            array = np.frombuffer(data, own.decode(), length, at)
+            at += array.nbytes
         arrays.append(array.astype(own.decode()))
-        at += _HEADER.size + array.nbytes
     return kind(*arrays)
+
+
+def _unsigned(planes: int) -> str:
+    """The narrowest type of at least this many bytes, with the lowest first."""
+    return f"<u{1 << (planes - 1).bit_length()}"
+
+
+def _planes_of(array: np.ndarray) -> np.ndarray:
+    """A view with a row for each byte of the type."""
+    return array.view(np.uint8).reshape(len(array), -1).T
 
 
 class Inbox:
