@@ -48,7 +48,7 @@ from bipclust_spark.settings import (
     option,
 )
 from bipclust_spark.store.fingerprints import fingerprint
-from bipclust_spark.store.migrations import plan_fingerprint
+from bipclust_spark.store.migrations import has_same_outcomes, plan_known_by_clusters
 
 PLAN = "plan.json"
 
@@ -137,6 +137,10 @@ def plan(settings: PlanSettings) -> Plan:
             observed = replace(observed, adjusters=observed.covariates)
         level = _level(_sums(observed, observed.frame, 1))
         total = _total_error(work, settings, request, observed)
+        work.fingerprints["outcomes"] = _fingerprint(observed)
+        old = plan_known_by_clusters(work.output.previous() if work.output else None)
+        if old is None and (finished := work.finished()):
+            return Plan(finished)
 
         wait_for_kernels()
         if history is None:
@@ -156,8 +160,8 @@ def plan(settings: PlanSettings) -> Plan:
             "left_out": observed.left_out,
             "warnings": power.cautions(advice, settings.alpha) + observed.warnings,
         }
-        stored = work.output.previous() if work.output else None
-        work.fingerprints["outcomes"] = plan_fingerprint(stored, summary) or _fingerprint(observed)
+        if old is not None and has_same_outcomes(old, summary):
+            work.fingerprints["outcomes"] = old["fingerprints"]["outcomes"]
         return Plan(work.publish(summary, describe))
 
 

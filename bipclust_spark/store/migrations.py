@@ -22,18 +22,18 @@ def first_release_fingerprint(stored: Summary | None, new: Summary) -> str | Non
     return stored["fingerprints"]["outcomes"] if is_same else None
 
 
-def plan_fingerprint(stored: Summary | None, new: Summary) -> str | None:
-    """The same for a plan whose fingerprint, which has no dash, hashes sums by cluster.
+def plan_known_by_clusters(stored: Summary | None) -> Summary | None:
+    """`stored`, if the fingerprint of its outcomes has no dash, and so hashes sums by cluster."""
+    return stored if stored and "-" not in stored["fingerprints"]["outcomes"] else None
 
-    The search finds other clusters now, so its outcomes are recognized by what needs none.
-    """
-    if not stored or "-" in stored["fingerprints"]["outcomes"]:
-        return None
+
+def has_same_outcomes(stored: Summary, new: Summary) -> bool:
+    """The search finds other clusters now, so such a plan is recognized by what needs none."""
     old, now = (
         [each["mean"], *(each["candidates"][-1].get(key) or 0.0 for key in _ERRORS)]
         for each in (stored, new)
     )
-    return stored["fingerprints"]["outcomes"] if _are_close(old, now) else None
+    return _are_close(old, now)
 
 
 def _are_close(old: list[float], now: list[float]) -> bool:

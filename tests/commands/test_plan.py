@@ -21,7 +21,7 @@ def spread_over_all_draws(means):
     return np.std([2 * (np.mean(half) - means.mean()) for half in halves])
 
 
-def test_a_plan_has_the_leak_and_the_true_spread_of_each_design(tmp_path):
+def test_a_plan_has_the_leak_and_the_true_spread_of_each_design(tmp_path, monkeypatch):
     later = pd.DataFrame({"unit": range(40), "item": GROUP // 4})
     settings = {"metric": "y", "covariate": "before", "holdout": later, "spillover": 100}
     made = plan(LOG, HISTORY, clusters=[8, 4], effort="fast", out=tmp_path / "out", **settings)
@@ -37,6 +37,10 @@ def test_a_plan_has_the_leak_and_the_true_spread_of_each_design(tmp_path):
     assert (table.std_error_cuped < table.std_error / 3).all()
     assert stored["recommended"]["clusters"] == 4
     assert "Use 4 clusters" in (tmp_path / "out" / "report.html").read_text()
+
+    monkeypatch.delattr("bipclust_spark.commands.plan.design_clusters")  # A rerun needs no search.
+    again = plan(LOG, HISTORY, clusters=[8, 4], effort="fast", out=tmp_path / "out", **settings)
+    assert again.summary == stored
 
 
 @pytest.mark.parametrize(
