@@ -57,7 +57,7 @@ def louvain(folded, seed):
     return run
 
 
-PEERS = {"Mt-KaHyPar": peers.PEERS["mtkahypar"], "Louvain": louvain}
+PEERS = {"Mt-KaHyPar": peers.ON_THE_FOLD["mtkahypar"], "Louvain": louvain}
 
 
 def methods(past, later, clusters, skip):
