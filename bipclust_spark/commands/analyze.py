@@ -26,6 +26,7 @@ from bipclust_spark.commands.metrics import (
     with_pre_period,
 )
 from bipclust_spark.commands.monitoring import mark_single_looks, monitor
+from bipclust_spark.commands.priming import priming
 from bipclust_spark.commands.segmenting import Attribute, by_segment, find_attribute
 from bipclust_spark.commands.workspace import Workspace, workspace
 from bipclust_spark.errors import InputError
@@ -123,7 +124,7 @@ class AnalyzeSettings(MetricSettings, OutputSettings):
 @command(AnalyzeSettings)
 def analyze(settings: AnalyzeSettings) -> Analysis:
     """Estimate each arm's effect on each metric, with intervals, checks and bias diagnostics."""
-    with workspace(settings, ANALYSIS) as work:
+    with workspace(settings, ANALYSIS) as work, priming(work):
         assignment = read_arms(
             work, settings, settings.assignment, settings.unit, control=settings.control
         )

@@ -42,6 +42,7 @@ class Workspace:
     Attributes:
         output: The result's folder, or None unless the settings name an `out`.
         notes: What the readers decided, and every warning of the run.
+        has_new_jvm: Whether the command line has just started Spark on this machine.
         fingerprints: Of each input that has been read. With the settings they identify the result.
         identity: Values that stand in for settings or fingerprints in that identity.
     """
@@ -51,6 +52,7 @@ class Workspace:
     scratch: Scratch
     output: ResultFolder | None
     notes: Notes
+    has_new_jvm: bool = False
     fingerprints: dict[str, str | None] = field(default_factory=dict)
     identity: dict[str, Any] = field(default_factory=dict)
 
@@ -136,6 +138,7 @@ def workspace(
 
     The output is leased for as long as the run lasts, and the scratch space is removed after it.
     """
+    is_new = ENDS_THE_PROCESS.get() and running_spark() is None
     spark = session_of(settings)
     with ExitStack() as stack:
         output = None
@@ -143,7 +146,8 @@ def workspace(
             output = stack.enter_context(result_folder(settings, marker, tables, spark))
         scratch = Scratch(spark, settings.scratch, fallback=output.private if output else None)
         stack.enter_context(scratch)
-        yield Workspace(settings, spark, scratch, output, stack.enter_context(collecting()))
+        notes = stack.enter_context(collecting())
+        yield Workspace(settings, spark, scratch, output, notes, is_new and runs_here(spark))
 
 
 @contextmanager
