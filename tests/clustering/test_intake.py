@@ -9,8 +9,8 @@ import pytest
 from bipclust_spark.clustering.options import SearchOptions
 from bipclust_spark.clustering.pipeline import cluster
 from bipclust_spark.clustering.spark import parcels, sizing
-from bipclust_spark.clustering.spark.intake import DealtEdges, item_key, net_at_homes
-from bipclust_spark.graph.edges import net, read_rows
+from bipclust_spark.clustering.spark.intake import SizedEdges, item_key, net_at_homes
+from bipclust_spark.graph.edges import Edges, net, read_rows
 from bipclust_spark.graph.model import Model
 
 
@@ -48,19 +48,19 @@ def test_either_way_gives_the_same_clusters(spark, scratch, model):
 
 
 @pytest.mark.parametrize(
-    ("task_edges", "repeats", "more"),
+    ("task_edges", "repeats", "more", "kind"),
     [
-        (900, 1, []),  # The sums would fit the driver.
-        (500, 3, []),
-        (500, 1, [("bot", "i0", 1.0)] * 250),
-        (500, 1, [("giant", "i0", 1e60), ("giant", "i0", -1e60)]),
+        (900, 1, [], SizedEdges),  # The sums would fit the driver.
+        (500, 3, [], SizedEdges),
+        (500, 1, [("bot", "i0", 1.0)] * 250, SizedEdges),
+        (500, 1, [("giant", "i0", 1e60), ("giant", "i0", -1e60)], Edges),
     ],
 )
-def test_other_logs_are_left_to_spark(spark, scratch, task_edges, repeats, more):
+def test_other_logs_are_left_to_spark(spark, scratch, task_edges, repeats, more, kind):
     edges = net_at_homes(log_of(spark, repeats, more), SearchOptions(3), task_edges, scratch)
-    assert not isinstance(edges, DealtEdges)
-    keyed = edges.pairs.select("unit", item_key("item"))
-    if hasattr(edges, "sizing"):
+    assert type(edges) is kind
+    if kind is SizedEdges:
+        keyed = edges.pairs.select("unit", item_key("item"))
         assert edges.sizing[:2] == sizing.sizing_of(keyed, task_edges)[:2]
 
 

@@ -204,11 +204,12 @@ def _uncoarsen(
     """Anneal each level, starting from `labels` of the coarsest. Then rebalance and swap."""
     finest = hierarchy.levels[0]
     lines = hierarchy.lines(np.argsort(labels, kind="stable")) if _is_large(finest) else None
-    fold: Level | None = finest
+    may_fold = True  # Once a level is too fine to fold, so are those below it.
     for depth, level in reversed(list(enumerate(hierarchy.levels))):
-        if depth and fold is not None:  # Once a level is too fine to fold, so are those below it.
-            fold = folded(level, pool)
-            level = level if fold is None else fold
+        if depth and may_fold and (fold := folded(level, pool)) is not None:
+            level = fold
+        else:
+            may_fold = False
         factor = min(_COARSE_WORK * finest.load / level.load, _MAX_SWEEPS)
         level_sweeps = int(sweeps * factor) if depth else sweeps
         temperatures = cooling_schedule(*(heat.coarse if depth else heat.finest), level_sweeps)
